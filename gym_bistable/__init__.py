@@ -1,0 +1,2 @@
+from gym_bistable.envs.registration import register
+register()

@@ -1,0 +1,1 @@
+"""The writing task, as Gymnasium environments."""

@@ -1,0 +1,129 @@
+"""The arrays behind every environment, single or batched, and the calls that move them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from gym_bistable.envs import stepping, threads
+from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.task import observation_frame
+from gym_bistable.errors import InputError, whole
+from gym_bistable.physics.kernels import LANES, Floats, padded
+from gym_bistable.physics.states import parse_state, state_of
+
+MAX_BATCH_SPRINGS = 2**24  # environments times springs; about 2 GB
+
+# Handing work to a thread costs about as much as this many substeps of one spring.
+_WORK_PER_THREAD = 250_000
+
+Observations = NDArray[np.float32]
+Flags = NDArray[np.bool_]
+
+
+class Batch:
+    """`size` independent episodes. With `autoreset`, one that has ended restarts in its next step."""
+
+    def __init__(self, settings: Settings, size: int, autoreset: bool = False) -> None:
+        n = settings.chain.n
+        self.size = whole("num_envs", size, 1, MAX_BATCH_SPRINGS // n)
+        self.springs = settings.chain.springs
+        self.actions = np.zeros(self.size)
+        # An odd number of vectors in a row keeps the rows from falling into one cache set.
+        width = self.size if self.size < LANES else padded(self.size) | LANES
+        states = np.zeros((2 * n, width))
+        noisy = settings.noise.position_noise or settings.noise.velocity_noise
+        self.episodes = stepping.Episodes(
+            rules=np.zeros(1, stepping.RULES),
+            nominal=np.zeros(5 * n),
+            frame=observation_frame(settings.chain, settings.observation),
+            params=np.zeros((5 * n, width)),
+            states=states,
+            measured=states.copy() if noisy else states,
+            bits=np.zeros((n, width)),
+            drive=np.ones((2, width)),
+            counters=np.zeros((3, width), np.int64),
+        )
+        self._arrays = tuple(self.episodes)
+        self._autoreset = autoreset
+        self._adopt(settings)
+        self.episodes.params[:] = self.episodes.nominal[:, None]
+        self.max_threads = threads.cores()
+
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        chain = settings.chain
+        for name in stepping.RULES.names or ():
+            owner = next((x for x in (chain, settings.noise, settings) if hasattr(x, name)), None)
+            self.episodes.rules[name] = getattr(owner, name, self._autoreset)
+        self.episodes.nominal[:] = chain.parameters
+        self._useful_threads = self.size * chain.n * chain.rk4_substeps // _WORK_PER_THREAD
+
+    def set_eta(self, eta: float) -> None:
+        old, rows = self.settings.chain, slice(4 * len(self.springs), None)
+        new = old.replace(eta=eta)
+        self._adopt(dataclasses.replace(self.settings, chain=new))
+        drag = self.episodes.params[rows]
+        drag[:] = new.eta * (drag / old.eta if old.eta else 1.0)  # each mass keeps its error
+
+    def spaces(self) -> tuple[spaces.Box, spaces.Box]:
+        """One environment's observation and action spaces, which depend on `n` alone."""
+        n = len(self.springs)
+        high = np.repeat(np.float32([np.finfo(np.float32).max, 1]), [2 * n, n])  # type: ignore
+        low = -high
+        if self.settings.observation == "paper":
+            low[2 * n :] = 0
+        return spaces.Box(low, high), spaces.Box(-1, 1, (1,), np.float32)
+
+    def seed(self, seeds: int | Sequence[int]) -> None:
+        """Give each environment its seed, or environment `j` the seed `seeds + j`."""
+        if isinstance(seeds, Sequence):
+            keys = np.array([seed % 2**64 for seed in seeds], np.uint64)
+        else:
+            keys = np.arange(self.size, dtype=np.uint64) + np.uint64(seeds % 2**64)
+        # Scrambled, so that neighbouring seeds start far apart in the generator's cycle.
+        keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
+        self.episodes.counters[stepping.STREAM, : self.size] = keys.view(np.int64)
+
+    def reset(
+        self, options: Mapping[str, Any] | None = None, chosen: Flags | None = None
+    ) -> Observations:
+        """Restart the `chosen` environments, by default all, and observe every one."""
+        options, n = options or {}, len(self.springs)
+        if unknown := set(options) - {"start", "target"}:
+            raise InputError(f"reset takes the options 'start' and 'target', not {unknown.pop()!r}")
+        start, target = (
+            np.empty(0) if state is None else parse_state(state, n).astype(float)
+            for state in (options.get("start"), options.get("target"))
+        )
+        observations = np.empty((self.size, 3 * n), np.float32)
+        chosen = np.ones(self.size, bool) if chosen is None else chosen
+        stepping.restart(self._arrays, chosen, start, target, observations)
+        return observations
+
+    def step(self) -> tuple[Observations, Floats, Flags]:
+        """Apply `actions`. Returns observations, rewards, and success and truncation (2, B)."""
+        observations = np.empty((self.size, 3 * len(self.springs)), np.float32)
+        rewards, endings = np.empty(self.size), np.empty((2, self.size), bool)
+        self.step_into(observations, rewards, endings)
+        return observations, rewards, endings
+
+    def step_into(self, observations: Observations, rewards: Floats, endings: Flags) -> None:
+        arguments = (self.springs, self._arrays, self.actions, observations, rewards, endings)
+        if self._useful_threads < 2 or self.max_threads < 2:
+            status = stepping.step(*arguments, 0, self.size)
+        elif np.isnan(self.actions).any():  # before any thread has moved its share
+            status = stepping.NAN_ACTION
+        else:
+            count = min(self._useful_threads, self.max_threads)
+            status = max(threads.split(lambda *span: stepping.step(*arguments, *span), self.size, count))
+        if status == stepping.NAN_ACTION:
+            raise InputError("an action is NaN")
+        if status == stepping.UNRESOLVED:
+            raise self.settings.chain.unresolved()
+
+    def target(self, index: int) -> str:
+        return state_of(self.episodes.bits[:, index])

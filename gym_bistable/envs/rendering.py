@@ -1,0 +1,58 @@
+"""Frames of an environment, as arrays or in a window. Nothing heavy loads before the first one."""
+
+from typing import Any
+
+from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.stepping import STEPS
+from gym_bistable.errors import InputError
+
+METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}
+
+
+class Screen:
+    def __init__(self, mode: str | None) -> None:
+        if mode is not None and mode not in METADATA["render_modes"]:
+            raise InputError(f"render_mode must be 'human', 'rgb_array' or None, not {mode!r}")
+        self.mode = mode
+        self._scene: Any = None
+        self._window: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy opens its own window."""
+        return Screen, (self.mode,)
+
+    def show(self, batch: Batch, index: int) -> Any:
+        if self.mode is None:
+            return None
+        from gym_bistable.plots.scene import Scene
+
+        chain, episodes = batch.settings.chain, batch.episodes
+        self._scene = self._scene or Scene(chain)
+        steps = episodes.counters[STEPS, index]
+        force = episodes.drive[0, index] if steps else 0.0
+        deformations = episodes.states[: chain.n, index]
+        frame = self._scene.frame(deformations, batch.target(index), force, steps * chain.dt)
+        if self.mode == "rgb_array":
+            return frame
+        self._display(frame, 1 / chain.dt)
+        return None
+
+    def _display(self, frame: Any, rate: float) -> None:
+        import pygame
+
+        if self._window is None:
+            pygame.display.init()
+            pygame.display.set_caption("gym-bistable")
+            self._window = pygame.display.set_mode(frame.shape[1::-1]), pygame.time.Clock()
+        surface, clock = self._window
+        pygame.surfarray.blit_array(surface, frame.swapaxes(0, 1))
+        pygame.event.pump()
+        clock.tick(rate)
+        pygame.display.flip()
+
+    def close(self) -> None:
+        if self._window is not None:
+            import pygame
+
+            pygame.display.quit()
+        self._scene = self._window = None

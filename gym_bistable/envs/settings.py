@@ -1,0 +1,53 @@
+"""The environments' keyword arguments, checked and gathered."""
+
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from gym_bistable.envs.task import Noise, check_tolerances
+from gym_bistable.errors import InputError, real
+from gym_bistable.files import PathLike
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain_file import load_chain
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that defines an environment."""
+
+    chain: Chain
+    observation: str = "relative"
+    rest_share: float = 0.5
+    require_hold: bool = False
+    noise: Noise = field(default_factory=Noise)
+
+    def __post_init__(self) -> None:
+        check_tolerances(self.chain)
+        if real("rest_share", self.rest_share, zero_ok=True) > 1:
+            raise InputError(f"rest_share must be from 0 to 1, not {self.rest_share}")
+        if not isinstance(self.require_hold, bool):
+            raise InputError(f"require_hold must be True or False, not {self.require_hold!r}")
+
+    @classmethod
+    def from_keywords(
+        cls, chain: Chain | PathLike | None = None, springs: int = 3, **keywords: Any
+    ) -> "Settings":
+        """Take `chain`, or else that many built-in springs, and lay the keywords over it."""
+
+        def take(names: Any) -> dict[str, Any]:
+            return {name: keywords.pop(name) for name in names if name in keywords}
+
+        if chain is None:
+            chain = Chain.standard(springs)
+        elif isinstance(chain, str | os.PathLike):
+            chain = load_chain(chain)
+        elif not isinstance(chain, Chain):
+            raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")
+        noise = Noise(**take(Noise.__dataclass_fields__))
+        task = take(("observation", "rest_share", "require_hold"))
+        return cls(chain.replace(**keywords), noise=noise, **task)
+
+    def keywords(self) -> dict[str, Any]:
+        """Plain values, from which `from_keywords` builds an equal object."""
+        task = {name: getattr(self, name) for name in ("observation", "rest_share", "require_hold")}
+        return {**self.chain.to_dict(), **task, **asdict(self.noise)}

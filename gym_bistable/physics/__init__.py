@@ -1,0 +1,1 @@
+"""The chain, its equations of motion, and what follows from them."""

@@ -1,0 +1,54 @@
+"""States as strings of bits, the spring at the wall first."""
+
+import random
+from collections.abc import Iterable
+from itertools import permutations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_bistable.errors import InputError, whole
+
+MAX_TRANSITIONS = 100_000
+MAX_SEED = 2**32 - 1
+
+Transition = tuple[str, str]
+
+
+def parse_state(state: object, n: int) -> NDArray[np.bool_]:
+    """The `n` bits of a string such as "010"."""
+    if not isinstance(state, str) or not state or set(state) - {"0", "1"}:
+        example = ("01" * n)[:n]
+        raise InputError(f"a state is a string of 0s and 1s, such as {example!r}, not {state!r}")
+    if len(state) != n:
+        raise InputError(f"the state {state!r} has {len(state)} bits, but the chain has {n} springs")
+    return np.array([bit == "1" for bit in state])
+
+
+def state_of(deformations: Iterable[float]) -> str:
+    """The bits that the signs of the deformations spell."""
+    return "".join("1" if u > 0 else "0" for u in deformations)
+
+
+def all_states(n: int) -> list[str]:
+    return [f"{number:0{n}b}" for number in range(2**n)]
+
+
+def transitions(n: int, sample: int | None = None, seed: int = 0) -> list[Transition]:
+    """Every pair of different states, in order, or `sample` of them without repeats."""
+    total = 2**n * (2**n - 1)
+    count = total if sample is None else min(total, whole("sample", sample, 1, MAX_TRANSITIONS))
+    if count > MAX_TRANSITIONS:
+        raise InputError(
+            f"{n} springs have {total:,} transitions, and the limit is {MAX_TRANSITIONS:,}: "
+            "score a sample (--sample N)"
+        )
+    if count == total:
+        return [(start, target) for start, target in permutations(all_states(n), 2)]
+    generator = random.Random(whole("seed", seed, 0, MAX_SEED))
+    chosen: set[Transition] = set()
+    while len(chosen) < count:
+        start, target = (f"{generator.getrandbits(n):0{n}b}" for _ in range(2))
+        if start != target:
+            chosen.add((start, target))
+    return sorted(chosen)
