@@ -95,14 +95,19 @@ class Batch:
         options, n = options or {}, len(self.springs)
         if unknown := set(options) - {"start", "target"}:
             raise InputError(f"reset takes the options 'start' and 'target', not {unknown.pop()!r}")
-        start, target = (
-            np.empty(0) if state is None else parse_state(state, n).astype(float)
-            for state in (options.get("start"), options.get("target"))
-        )
+        start, target = self._bits(options.get("start")), self._bits(options.get("target"))
         observations = np.empty((self.size, 3 * n), np.float32)
         chosen = np.ones(self.size, bool) if chosen is None else chosen
         stepping.restart(self._arrays, chosen, start, target, observations)
         return observations
+
+    def _bits(self, states: Any) -> Floats:
+        """Rows of bits from one state, a list with one for each environment, or None."""
+        if states is None:
+            return np.empty((1, 0))
+        if not isinstance(states, list) or len(states) != self.size:
+            states = [states]
+        return np.array([parse_state(state, len(self.springs)) for state in states], float)
 
     def step(self) -> tuple[Observations, Floats, Flags]:
         """Apply `actions`. Returns observations, rewards, and success and truncation (2, B)."""

@@ -46,8 +46,8 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
     metadata = METADATA
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        self._batch = Batch(Settings.from_keywords(**keywords), 1)
-        self.observation_space, self.action_space = self._batch.spaces()
+        self.batch = Batch(Settings.from_keywords(**keywords), 1)
+        self.observation_space, self.action_space = self.batch.spaces()
         self.render_mode = render_mode
         self.metadata = {**METADATA, "render_fps": 1 / self.chain.dt}
         self._screen = Screen(render_mode)
@@ -56,7 +56,7 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
 
     @property
     def settings(self) -> Settings:
-        return self._batch.settings
+        return self.batch.settings
 
     @property
     def chain(self) -> Chain:
@@ -65,35 +65,35 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
     @property
     def deformations(self) -> Floats:
         """The true deformations (m), free of sensor noise."""
-        return self._batch.episodes.states[: self.chain.n, 0].copy()
+        return self.batch.episodes.states[: self.chain.n, 0].copy()
 
     @property
     def velocities(self) -> Floats:
         """The masses' true velocities (m/s)."""
-        return self._batch.episodes.states[self.chain.n :, 0].copy()
+        return self.batch.episodes.states[self.chain.n :, 0].copy()
 
     @property
     def target(self) -> str:
-        return self._batch.target(0)
+        return self.batch.target(0)
 
     def set_eta(self, value: float) -> None:
         """Change the damping (kg/s), from the next step on."""
-        self._batch.set_eta(value)
+        self.batch.set_eta(value)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
         if self._seeded_by is not self.np_random:
-            self._batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
+            self.batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
             self._seeded_by = self.np_random
-        observation = self._batch.reset(options)[0]
+        observation = self.batch.reset(options)[0]
         if self.render_mode == "human":
             self.render()
         return observation, {}
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        batch = self._batch
+        batch = self.batch
         try:
             batch.actions[:] = action
         except (TypeError, ValueError):
@@ -107,7 +107,7 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
         return observation[0], reward, success, truncated, {"is_success": success}
 
     def render(self) -> Any:
-        return self._screen.show(self._batch, 0)
+        return self._screen.show(self.batch, 0)
 
     def close(self) -> None:
         self._screen.close()

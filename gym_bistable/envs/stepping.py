@@ -126,12 +126,15 @@ def _holds(springs: Springs, e: Episodes, j: int) -> bool:
 def restart(
     arrays: Any, chosen: NDArray[np.bool_], start: Floats, target: Floats, observations: Any
 ) -> None:
-    """Begin a new episode in each `chosen` environment, and observe them all."""
+    """Begin a new episode in each `chosen` environment, and observe them all.
+
+    `start` and `target` have one row of bits for all, or one for each.
+    """
     e = Episodes(*arrays)
     rules = e.rules[0]
     for j in range(len(chosen)):
         if chosen[j]:
-            _restart(e, j, start, target)
+            _restart(e, j, start[j % len(start)], target[j % len(target)])
             if rules.position_noise > 0 or rules.velocity_noise > 0:
                 _measure(e, j)
         observe(e.frame, len(e.bits), e.measured, e.bits, j, observations)

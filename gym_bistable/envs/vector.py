@@ -39,11 +39,11 @@ class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
             keywords["max_steps"] = max_episode_steps
         mode = AutoresetMode(autoreset_mode)
         settings = Settings.from_keywords(**keywords)
-        self._batch = Batch(settings, num_envs, autoreset=mode is AutoresetMode.NEXT_STEP)
+        self.batch = Batch(settings, num_envs, autoreset=mode is AutoresetMode.NEXT_STEP)
         if threads is not None:
-            self._batch.max_threads = whole("threads", threads, 1, 1024)
-        self.num_envs = self._batch.size
-        self.single_observation_space, self.single_action_space = self._batch.spaces()
+            self.batch.max_threads = whole("threads", threads, 1, 1024)
+        self.num_envs = self.batch.size
+        self.single_observation_space, self.single_action_space = self.batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.render_mode = render_mode
@@ -53,11 +53,11 @@ class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
 
     @property
     def chain(self) -> Chain:
-        return self._batch.settings.chain
+        return self.batch.settings.chain
 
     def set_eta(self, value: float) -> None:
         """Change the damping (kg/s) of every copy, from the next step on."""
-        self._batch.set_eta(value)
+        self.batch.set_eta(value)
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
@@ -70,18 +70,18 @@ class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
         if isinstance(seed, int):
             super().reset(seed=seed)
         if seed is not None or not self._seeded:
-            self._batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
+            self.batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
             self._seeded = True
         chosen = None if chosen is None else np.array(chosen, bool)
-        return self._batch.reset(options, chosen), {}
+        return self.batch.reset(options, chosen), {}
 
     def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
         if not self._seeded:
             raise ResetNeeded("call reset before step")
         if np.size(actions) != self.num_envs:
             raise InputError(f"expected {self.num_envs} actions, not {np.size(actions)}")
-        self._batch.actions[:] = np.ravel(actions)
-        observations, rewards, endings = self._batch.step()
+        self.batch.actions[:] = np.ravel(actions)
+        observations, rewards, endings = self.batch.step()
         terminated, truncated = endings[0], endings[1]
         info = {"is_success": terminated.copy(), "_is_success": np.ones(self.num_envs, bool)}
         if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP and endings.any():
@@ -97,12 +97,12 @@ class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
             final[j] = last[j]
         final_info = {"is_success": info["is_success"].copy(), "_is_success": ended}
         info.update(final_obs=final, _final_obs=ended, final_info=final_info, _final_info=ended)
-        return self._batch.reset(chosen=ended)
+        return self.batch.reset(chosen=ended)
 
     def render(self) -> Any:
         if self.render_mode == "rgb_array":
-            return tuple(self._screen.show(self._batch, j) for j in range(self.num_envs))
-        return self._screen.show(self._batch, 0)
+            return tuple(self._screen.show(self.batch, j) for j in range(self.num_envs))
+        return self._screen.show(self.batch, 0)
 
     def close_extras(self, **kwargs: Any) -> None:
         self._screen.close()

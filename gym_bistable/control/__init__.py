@@ -1,0 +1,1 @@
+"""Ways to write a state, and ways to judge them. Nothing here needs torch."""

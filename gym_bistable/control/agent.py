@@ -1,0 +1,142 @@
+"""A trained policy at run time: a few matrices and NumPy."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gym_bistable.control.protocol import Protocol, judge
+from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.task import OBSERVATIONS, observation_frame, observe, succeeded
+from gym_bistable.errors import InputError
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.kernels import Floats
+from gym_bistable.physics.motion import holds
+from gym_bistable.physics.states import Transition, parse_state
+
+# Layers from input to output, each a weight (outputs, inputs) and a bias (outputs,).
+Network = Sequence[tuple[NDArray[np.float32], NDArray[np.float32]]]
+
+ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
+    "relu": lambda x: np.maximum(x, 0),
+    "silu": lambda x: x / (1 + np.exp(np.minimum(-x, 700))),
+    "tanh": np.tanh,
+}
+
+_FORCES_PER_BATCH = 2_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Agent:
+    """A feedback policy: the measured state and the target in, a force out.
+
+    `critics` serve only as a start for more training. `about` records how the agent was made.
+    """
+
+    chain: Chain
+    actor: Network
+    activation: str
+    observation: str = "relative"
+    critics: Sequence[Network] = ()
+    about: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.activation not in ACTIVATIONS:
+            raise InputError(f"an agent's activation is one of {', '.join(ACTIVATIONS)}, not {self.activation!r}")
+        if self.observation not in OBSERVATIONS:
+            raise InputError(f"unknown observation {self.observation!r}")
+        _check_network(self.actor, 3 * self.chain.n)
+        for critic in self.critics:
+            _check_network(critic, 3 * self.chain.n + 1)
+
+    def __repr__(self) -> str:
+        widths = [len(bias) for _, bias in self.actor[:-1]]
+        return f"Agent({self.chain.n} springs, eta={self.chain.eta:g}, {self.activation} {widths})"
+
+    def on(self, chain: Chain | None) -> "Agent":
+        """The same policy, driving another chain of the same length."""
+        if chain is None or chain == self.chain:
+            return self
+        if chain.n != self.chain.n:
+            raise InputError(f"the agent is for {self.chain.n} springs, and the chain has {chain.n}")
+        return dataclasses.replace(self, chain=chain)
+
+    def act(self, observations: ArrayLike) -> Floats:
+        """Actions (...,) in [-1, 1] for an environment's observations (..., 3n)."""
+        x = np.asarray(observations, float)
+        *hidden, (weight, bias) = self._layers
+        for w, b in hidden:
+            x = ACTIVATIONS[self.activation](x @ w + b)
+        return np.tanh(x @ weight + bias)[..., 0]
+
+    def force(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> float:
+        """The force (N) to hold for the next `chain.dt`, given measurements in m and m/s."""
+        n = self.chain.n
+        observation = np.empty((1, 3 * n), np.float32)
+        state, bits = self._state(deformations, velocities), 1.0 * parse_state(target, n)
+        observe(self._frame, n, state[:, None], bits[:, None], 0, observation)
+        return float(self.act(observation)[0] * self.chain.max_force)
+
+    def is_written(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> bool:
+        """Whether to let go: the measurements meet the success rule, and the model then holds."""
+        state = self._state(deformations, velocities)
+        placed = succeeded(self.chain, state, self.chain.rest(target))
+        return bool(placed) and holds(self.chain, state)
+
+    def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]:
+        """Run each transition closed loop, until its state will hold or the steps run out."""
+        size = max(1, min(1024, _FORCES_PER_BATCH // self.chain.max_steps))
+        batches = (transitions[i : i + size] for i in range(0, len(transitions), size))
+        return [protocol for batch in batches for protocol in self._write_batch(batch)]
+
+    def _write_batch(self, transitions: Sequence[Transition]) -> list[Protocol]:
+        chain = self.chain
+        batch = Batch(Settings(chain, self.observation, require_hold=True), len(transitions))
+        starts, targets = map(list, zip(*transitions, strict=True))
+        observations = batch.reset({"start": starts, "target": targets})
+        forces, steps = [], np.zeros(batch.size, int)
+        running = np.ones(batch.size, bool)
+        while running.any():
+            batch.actions[:] = 0.0
+            batch.actions[running] = self.act(observations[running])
+            forces.append(batch.actions * chain.max_force)
+            steps += running
+            observations, _, (success, truncated) = batch.step()
+            running &= ~(success | truncated)
+        return [
+            judge(chain, *transition, own[:count], "agent")
+            for transition, own, count in zip(transitions, np.transpose(forces), steps, strict=True)
+        ]
+
+    def _state(self, deformations: ArrayLike, velocities: ArrayLike) -> Floats:
+        n = self.chain.n
+        if np.shape(deformations) != (n,) or np.shape(velocities) != (n,):
+            raise InputError(f"the agent needs {n} deformations and {n} velocities")
+        state = np.concatenate([deformations, velocities], dtype=float)
+        if not np.isfinite(state).all():
+            raise InputError(f"a measurement is not finite: {state}")
+        return state
+
+    @cached_property
+    def _layers(self) -> list[tuple[Floats, Floats]]:
+        return [(weight.T.astype(float), bias.astype(float)) for weight, bias in self.actor]
+
+    @cached_property
+    def _frame(self) -> Floats:
+        return observation_frame(self.chain, self.observation)
+
+
+def _check_network(network: Network, inputs: int) -> None:
+    for weight, bias in network:
+        if bias.ndim != 1 or weight.shape != (len(bias), inputs):
+            raise InputError(f"a layer of shape {weight.shape} does not fit its {inputs} inputs")
+        if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
+            raise InputError("a weight is not finite")
+        inputs = len(bias)
+    if inputs != 1:
+        raise InputError(f"a network must have one output, not {inputs}")

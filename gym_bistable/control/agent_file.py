@@ -1,0 +1,101 @@
+"""Agent files, and the agents that come with the package.
+
+An agent file is an `archive`. Its arrays are `actor.0.weight`, `actor.0.bias`, `actor.1.weight`
+and so on, then the same for `critic0` and `critic1` if it has them.
+"""
+
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gym_bistable.archive import Arrays, load_archive, save_archive
+from gym_bistable.control.agent import Agent, Network
+from gym_bistable.errors import InputError
+from gym_bistable.files import PathLike
+from gym_bistable.physics.chain import Chain
+
+FORMAT = 1
+MAX_MEGABYTES = 200
+AGENT_FILE = "agent.npz"
+SHIPPED = Path(__file__).parent / "agents"
+
+
+def pack(agent: Agent) -> tuple[dict[str, Any], Arrays]:
+    header = {
+        "kind": "agent",
+        "format": FORMAT,
+        "chain": agent.chain.to_dict(),
+        "activation": agent.activation,
+        "observation": agent.observation,
+        "about": dict(agent.about),
+    }
+    networks = {"actor": agent.actor, **{f"critic{i}": c for i, c in enumerate(agent.critics)}}
+    arrays = {}
+    for name, network in networks.items():
+        for i, (weight, bias) in enumerate(network):
+            arrays[f"{name}.{i}.weight"], arrays[f"{name}.{i}.bias"] = weight, bias
+    return header, arrays
+
+
+def unpack(header: dict[str, Any], arrays: Arrays) -> Agent:
+    def network(name: str) -> Network:
+        layers = takewhile(lambda x: f"{x}.weight" in arrays, (f"{name}.{i}" for i in count()))
+        return [
+            (arrays[f"{x}.weight"].astype(np.float32), arrays[f"{x}.bias"].astype(np.float32))
+            for x in layers
+        ]
+
+    return Agent(
+        Chain().replace(**header["chain"]),
+        network("actor"),
+        header["activation"],
+        header["observation"],
+        list(takewhile(len, (network(f"critic{i}") for i in count()))),
+        dict(header["about"]),
+    )
+
+
+def save_agent(agent: Agent, path: PathLike) -> None:
+    save_archive(path, *pack(agent))
+
+
+def load_agent_file(path: PathLike) -> Agent:
+    header, arrays = load_archive(path, "agent", FORMAT, MAX_MEGABYTES)
+    try:
+        return unpack(header, arrays)
+    except KeyError as error:
+        raise InputError(f"the agent {path} is damaged: it lacks {error}") from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the agent {path} is damaged: {error}") from None
+
+
+def find_shipped(chain: Chain) -> Agent | None:
+    """The shipped agent that was trained on this chain, if there is one."""
+    path = SHIPPED / f"springs{chain.n}_eta{chain.eta:g}.npz"
+    if not path.exists():
+        return None
+    agent = load_agent_file(path)
+    free = {"substeps", "max_steps", "hold_time", "lengths"}  # none changes the best force
+    trained = agent.chain.to_dict()
+    fits = all(key in free or trained[key] == value for key, value in chain.to_dict().items())
+    return agent.on(chain) if fits else None
+
+
+def shipped_agent(chain: Chain) -> Agent:
+    """As `find_shipped`, but an error that lists the shipped agents where none fits."""
+    if agent := find_shipped(chain):
+        return agent
+    etas: dict[int, list[float]] = {}
+    for path in SHIPPED.glob("springs*_eta*.npz"):
+        springs, eta = path.stem.removeprefix("springs").split("_eta")
+        etas.setdefault(int(springs), []).append(float(eta))
+    listed = "; ".join(
+        f"{n} springs at eta {', '.join(f'{eta:g}' for eta in sorted(values))}"
+        for n, values in sorted(etas.items())
+    )
+    raise InputError(
+        f"no shipped agent fits this chain ({chain.n} springs, eta {chain.eta:g}): use the "
+        f"planner, or train one.\nThere are agents for the built-in springs: {listed}."
+    )

@@ -1,0 +1,53 @@
+"""How well a controller does over many transitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gym_bistable.control.protocol import Protocol
+
+
+@dataclass(frozen=True)
+class Score:
+    """One protocol for each transition that was tried."""
+
+    transitions: Sequence[Protocol]
+
+    @property
+    def total(self) -> int:
+        return len(self.transitions)
+
+    @property
+    def solved(self) -> int:
+        return sum(protocol.success for protocol in self.transitions)
+
+    @property
+    def held(self) -> int:
+        return sum(protocol.holds for protocol in self.transitions)
+
+    @property
+    def mean_steps(self) -> float | None:
+        """Over the solved transitions; None if there are none."""
+        steps = [protocol.steps for protocol in self.transitions if protocol.success]
+        return sum(steps) / len(steps) if steps else None
+
+    @property
+    def complete(self) -> bool:
+        return self.held == self.total
+
+    @property
+    def rank(self) -> tuple[int, int, float]:
+        """Greater is better: most held, then most solved, then fewest steps."""
+        return self.held, self.solved, -(self.mean_steps or 0.0)
+
+    def summary(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("solved", "held", "total", "mean_steps")}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**self.summary(), "transitions": [p.to_dict() for p in self.transitions]}
+
+    def __str__(self) -> str:
+        steps = "" if self.mean_steps is None else f", {self.mean_steps:.1f} mean steps"
+        return f"{self.solved}/{self.total} solved, {self.held} held{steps}"
+
+    __repr__ = __str__
