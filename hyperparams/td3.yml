@@ -1,7 +1,44 @@
-# The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471), on unchanged SB3.
+# rl-zoo3 settings for TD3. `gym-bistable train` reads this same file.
+# Write numbers with a decimal point: the zoo reads 1e-3 as a string.
+
+BistableChain-v0: &fast
+  policy: MlpPolicy
+  n_timesteps: 600000
+  n_envs: 64
+  env_kwargs:
+    require_hold: true
+  vec_env_wrapper: gym_bistable.training.batched
+  callback:
+    - gym_bistable.training.Accelerate
+    - gym_bistable.training.MatchEvaluation
+    - gym_bistable.training.NoiseSpread:
+        lowest: 0.01
+  policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU)"
+  learning_rate: lin_0.004
+  buffer_size: 1000000
+  learning_starts: 10000
+  batch_size: 128
+  train_freq: 1
+  gradient_steps: 8
+  n_steps: 3
+  gamma: 0.99
+  tau: 0.05
+  policy_delay: 2
+  noise_type: normal
+  noise_std: 0.3
+  target_policy_noise: 0.02
+
+BistableChain4-v0:
+  <<: *fast
+  n_timesteps: 3000000
+  gamma: 0.995
+
+# The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471).
+# Accelerate changes only the speed: without that line, this is stock SB3.
 BistableChainPaper-v0: &paper
   policy: MlpPolicy
   n_timesteps: 2000000
+  callback: gym_bistable.training.Accelerate
   policy_kwargs: "dict(net_arch=[400, 300])"
   learning_rate: 0.001
   buffer_size: 1000000

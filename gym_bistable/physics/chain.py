@@ -133,6 +133,11 @@ class Chain:
         """How far (m) beyond its wells a random start may put a spring: 0.2 by default."""
         return 40 * self.position_tolerance
 
+    @property
+    def natural_damping(self) -> float:
+        """The paper's scale `m^(1/2) k^(1/6) F_max^(1/3)` (kg/s), where drag rivals inertia."""
+        return float(self.mass ** (1 / 2) * self.stiffness ** (1 / 6) * self.max_force ** (1 / 3))
+
     @cached_property
     def rk4_substeps(self) -> int:
         """The substeps in use: the user's, or enough for this chain."""

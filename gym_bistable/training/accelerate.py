@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from gym_bistable.training import mlp, update
 from gym_bistable.training.mlp import Net, Singles
+from gym_bistable.training.weights import activation_of
 
 
 class Accelerate(BaseCallback):
@@ -63,10 +64,6 @@ def _obstacle(model: Any) -> str | None:
         "the action is not one number in [-1, 1]": [*space.low, *space.high] != [-1, 1],
     }
     return next((text for text, found in obstacles.items() if found), None)
-
-
-def activation_of(model: Any) -> str:
-    return str(model.policy.activation_fn.__name__.lower())
 
 
 def _share(tensors: list[torch.Tensor], flat: Singles) -> None:

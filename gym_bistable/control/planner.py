@@ -1,0 +1,154 @@
+"""Minimum-time writing, by optimal control through the simulator.
+
+From seeded random forces, `shooting.solve` finds a protocol of some length. The horizon then
+shrinks, each solution starting the next, until none is found. That ends in a local minimum, so
+the search begins again from other forces, at horizons around the best so far.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gym_bistable.control import shooting
+from gym_bistable.control.protocol import Protocol, judge
+from gym_bistable.envs.task import check_tolerances, succeeded
+from gym_bistable.errors import real, whole
+from gym_bistable.physics import kernels
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.kernels import Floats
+from gym_bistable.physics.motion import at_rest, holds
+from gym_bistable.physics.states import MAX_SEED
+
+MAX_HORIZON = 5000
+
+# A planned state must stay this share of each well's distance away from zero while it is held,
+# so that holding does not hang on the last digits of one integrator.
+CLEARANCE = 0.1
+
+# The solver aims inside the success rule, and stops this far (in tolerances) outside its aim.
+_AIM, _SLACK = 0.96, 0.03
+# Where a state does not hold, the aim tightens by these factors in turn.
+_TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
+_ITERATIONS = 300
+_RESTARTS = 15
+
+
+def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1.0) -> Protocol:
+    """The shortest protocol found that writes `target` and holds it.
+
+    `effort` scales the number of fresh starts. If none is found, the result is the nearest miss,
+    and its `holds` is false.
+    """
+    check_tolerances(chain)
+    restarts = math.ceil(_RESTARTS * min(real("effort", effort), 1e6))
+    search = Search.of(chain, start, target, seed)
+    if start == target:
+        return judge(chain, start, target, [], "planner")
+    best = search.first(restarts)
+    if best is None:
+        return judge(chain, start, target, search.nearest * chain.max_force, "planner")
+    best = search.shorten(best)
+    for attempt in range(restarts):
+        # A little more time than the best lets a new family of protocols in.
+        steps = min(round(len(best) * (1.0, 1.15, 1.35)[attempt % 3]), search.longest)
+        if (found := search.settle(search.guess(steps))) is not None:
+            best = min(best, search.shorten(found), key=len)
+    return judge(chain, start, target, best * chain.max_force, "planner")
+
+
+@dataclass
+class Search:
+    """One transition, and the moves of the search. Protocols are actions in [-1, 1]."""
+
+    chain: Chain
+    problem: shooting.Problem  # with a box of no width, on the target
+    generator: np.random.Generator
+    nearest: Floats  # the best miss so far
+    nearest_cost: float = np.inf
+
+    @classmethod
+    def of(cls, chain: Chain, start: str, target: str, seed: int) -> "Search":
+        origin, goal = at_rest(chain, start)[:, None], at_rest(chain, target)[:, None]
+        tolerances = np.repeat([chain.position_tolerance, chain.velocity_tolerance], chain.n)
+        problem = shooting.Problem(
+            origin,
+            chain.parameters[:, None],
+            np.array([chain.max_force]),
+            np.empty((0, 1)),
+            goal,
+            goal,
+            1 / tolerances[:, None],
+            chain.dt,
+            chain.rk4_substeps,
+        )
+        entropy = [whole("seed", seed, 0, MAX_SEED), int(start, 2), int(target, 2)]
+        return cls(chain, problem, np.random.default_rng(entropy), np.zeros(1))
+
+    @property
+    def longest(self) -> int:
+        return min(self.chain.max_steps, MAX_HORIZON)
+
+    def guess(self, steps: int) -> Floats:
+        """Random forces that wander over a few swings."""
+        knots = self.generator.integers(3, 4 + 2 * self.chain.n)
+        strength = self.generator.choice([0.1, 0.4, 1.0])
+        return np.clip(stretch(self.generator.normal(0, strength, knots), steps), -1, 1)
+
+    def first(self, restarts: int) -> Floats | None:
+        """Any protocol, from horizons that grow from the chain's own time scale to the limit."""
+        chain = self.chain
+        swing = (chain.max_force / chain.stiffness) ** (1 / 3)
+        time = (chain.mass * swing / chain.max_force) ** 0.5 + chain.eta * swing / chain.max_force / 3
+        usual = max(2 * chain.n, 0.5 * chain.n**1.5 * time / chain.dt)
+        for attempt in range(3 * restarts):
+            steps = min(round(usual * 1.4 ** (attempt % 8 + attempt // 16)), self.longest)
+            if (found := self.settle(self.guess(steps))) is not None:
+                return found
+        return None
+
+    def shorten(self, actions: Floats) -> Floats:
+        cut = max(1, len(actions) // 6)
+        while cut and len(actions) > cut:
+            shorter = self.settle(stretch(actions, len(actions) - cut))
+            if shorter is None:
+                cut //= 2
+            else:
+                actions = shorter
+        return actions
+
+    def settle(self, actions: Floats) -> Floats | None:
+        """A protocol of the same length that succeeds and holds, or None."""
+        chain, p = self.chain, self.problem
+        for share in _TIGHTER:
+            reach = share * _AIM / p.weight
+            box = p._replace(low=p.low - reach, high=p.high + reach)
+            goal = (share * _SLACK) ** 2
+            actions, cost = shooting.solve(chain.springs, box, actions, _ITERATIONS, goal)
+            if share == 1.0 and cost < self.nearest_cost:
+                self.nearest, self.nearest_cost = actions, cost
+            if not cost <= goal:
+                return None
+            # The action space is float32, so this protocol passes through it unchanged.
+            actions = actions.astype(np.float32).astype(float)
+            if self.works(actions):
+                return actions
+        return None
+
+    def works(self, actions: Floats) -> bool:
+        chain, p = self.chain, self.problem
+        forces, durations = actions * chain.max_force, np.full(len(actions), chain.dt)
+        states = kernels.trajectory(
+            chain.springs, p.start[:, 0], forces, durations, p.params[:, 0], chain.substep
+        )
+        return bool(
+            np.abs(states[:, : chain.n]).max() < chain.resolved_deformation
+            and succeeded(chain, states[-1], p.low[: chain.n, 0])
+            and holds(chain, states[-1], CLEARANCE)
+        )
+
+
+def stretch(actions: Floats, steps: int) -> Floats:
+    """The same shape over another number of steps."""
+    old, new = ((np.arange(count) + 0.5) / count for count in (len(actions), steps))
+    return np.interp(new, old, actions)

@@ -1,0 +1,164 @@
+"""Forces that bring chains into a box at a fixed time: single shooting, by Levenberg-Marquardt.
+
+The residual is how far the final state lies outside the box. One protocol may have to serve a
+whole ensemble of chains, each with its own box. The loop is compiled because a plan takes
+thousands of iterations on matrices so small that SciPy's would spend its time on overhead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_bistable.jit import compiled
+from gym_bistable.physics.kernels import Floats, Springs, advance, linearise, padded
+
+
+class Problem(NamedTuple):
+    """An ensemble of K chains, one in each column, and where each should end."""
+
+    start: Floats  # (2n, K)
+    params: Floats  # (5n, K)
+    gain: Floats  # (K,) newtons per unit of action
+    jitter: Floats  # (T, K) newtons added in each step; T may be 0 or longer than the protocol
+    low: Floats  # (2n, K) the box
+    high: Floats
+    weight: Floats  # (2n, K) makes each component of the residual dimensionless
+    dt: float
+    substeps: int
+
+
+@compiled()
+def _shoot(springs: Springs, p: Problem, actions: Floats) -> tuple[Floats, Floats]:
+    """The state and force (2n + 1, T, K) in each step, and the residual (2n, K)."""
+    size, members = p.start.shape
+    points = np.empty((size + 1, len(actions), members))
+    states, forces = p.start.copy(), np.empty((1, members))
+    for t in range(len(actions)):
+        for k in range(members):
+            forces[0, k] = actions[t] * p.gain[k] + (p.jitter[t, k] if len(p.jitter) else 0.0)
+            points[size, t, k] = forces[0, k]
+            for i in range(size):
+                points[i, t, k] = states[i, k]
+        advance(springs, states, forces, p.params, p.dt, p.substeps, 0, members)
+    for i in range(size):
+        for k in range(members):
+            nearest = min(max(states[i, k], p.low[i, k]), p.high[i, k])
+            states[i, k] = (states[i, k] - nearest) * p.weight[i, k]
+    return points, states
+
+
+@compiled()
+def _jacobian(
+    springs: Springs, p: Problem, points: Floats, residual: Floats
+) -> tuple[Floats, Floats]:
+    """The residual's non-zero components (R,), and their derivatives (R, T) by the actions."""
+    size, steps = len(residual), points.shape[1]
+    count = np.count_nonzero(residual)
+    values, jacobian = np.empty(count), np.empty((count, steps))
+    own, row = np.zeros((size + 1, padded(steps))), 0
+    for k in range(residual.shape[1]):
+        outside = np.flatnonzero(residual[:, k])
+        if len(outside) == 0:
+            continue
+        for i in range(size + 1):
+            for t in range(steps):
+                own[i, t] = points[i, t, k]
+        local = linearise(springs, own, p.params[:, k].copy(), p.dt, p.substeps)
+        adjoint, earlier = np.zeros((size + 1, len(outside))), np.empty((size + 1, len(outside)))
+        for r, i in enumerate(outside):
+            values[row + r], adjoint[i, r] = residual[i, k], p.weight[i, k]
+        for t in range(steps - 1, -1, -1):
+            earlier.fill(0.0)
+            for j in range(size + 1):
+                for i in range(size):
+                    entry = local[j, i, t]
+                    for r in range(len(outside)):
+                        earlier[j, r] += entry * adjoint[i, r]
+            for r in range(len(outside)):
+                jacobian[row + r, t] = earlier[size, r] * p.gain[k]
+            adjoint, earlier = earlier, adjoint
+        row += len(outside)
+    return values, jacobian
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled()
+def _least_norm(jacobian: Floats, wanted: Floats, damping: float) -> Floats:
+    """`y` in `(J Jᵀ + damping) y = wanted`, by Cholesky: a call of LAPACK costs more at this size."""
+    count = len(wanted)
+    factor, y = np.zeros((count, count)), wanted.copy()
+    for i in range(count):
+        for j in range(i + 1):
+            entry = _dot(jacobian[i], jacobian[j]) - _dot(factor[i, :j], factor[j, :j])
+            factor[i, j] = entry / factor[j, j] if j < i else np.sqrt(max(entry, 0.0) + damping)
+        y[i] = (y[i] - _dot(factor[i, :i], y[:i])) / factor[i, i]
+    for i in range(count - 1, -1, -1):
+        y[i] /= factor[i, i]
+        for j in range(i):
+            y[j] -= factor[i, j] * y[i]
+    return y
+
+
+@compiled()
+def _propose(actions: Floats, values: Floats, jacobian: Floats, damping: float) -> Floats:
+    """The damped Gauss-Newton step, with actions that reach their bound held there."""
+    free, wanted, proposal = jacobian.copy(), -values, actions.copy()
+    pinned = np.zeros(len(actions), np.bool_)
+    for sweep in range(5):
+        # The first sweep only pins the actions that the gradient presses against their bound.
+        y = _least_norm(free, wanted, damping) if sweep else wanted
+        settled = sweep > 0
+        for t in range(len(actions)):
+            if pinned[t]:
+                continue
+            move = 0.0
+            for r in range(len(y)):
+                move += free[r, t] * y[r]
+            if sweep:
+                proposal[t] = min(max(actions[t] + move, -1.0), 1.0)
+            if abs(proposal[t]) == 1.0 and move * proposal[t] > 0:
+                pinned[t], settled = True, False
+                for r in range(len(y)):
+                    wanted[r] -= free[r, t] * (proposal[t] - actions[t])
+                    free[r, t] = 0.0
+        if settled:
+            break
+    return proposal
+
+
+@compiled()
+def solve(
+    springs: Springs, p: Problem, guess: Floats, iterations: int, goal: float
+) -> tuple[Floats, float]:
+    """Actions in [-1, 1] near `guess`, and their squared residual, which stops at `goal`."""
+    actions = guess
+    points, residual = _shoot(springs, p, actions)
+    cost = earlier_cost = _dot(residual.ravel(), residual.ravel())
+    damping = 1.0 + cost
+    for iteration in range(1, iterations + 1):
+        if not goal < cost < np.inf:
+            break
+        values, jacobian = _jacobian(springs, p, points, residual)
+        for _ in range(12):
+            trial = _propose(actions, values, jacobian, damping)
+            trial_points, trial_residual = _shoot(springs, p, trial)
+            trial_cost = _dot(trial_residual.ravel(), trial_residual.ravel())
+            if trial_cost < cost:
+                actions, points, residual, cost = trial, trial_points, trial_residual, trial_cost
+                damping /= 3
+                break
+            damping *= 4
+        else:
+            break
+        if iteration % 15 == 0:
+            if cost > 0.9 * earlier_cost:  # a local minimum: another start is the better bet
+                break
+            earlier_cost = cost
+    return actions, cost

@@ -1,0 +1,1 @@
+"""Drawing. Plain results in, pictures out."""

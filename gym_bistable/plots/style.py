@@ -1,0 +1,33 @@
+"""What all pictures share: colours that the colour-blind can tell apart, and how they are saved."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from gym_bistable.errors import InputError
+from gym_bistable.files import PathLike, atomic
+
+# Okabe and Ito's palette.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+INK, GREY = "#222222", "#8A8A8A"
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
+BIT_COLOURS = (BLUE, ORANGE)
+
+
+def new_figure(width: float, height: float, **options: Any) -> Figure:
+    """A figure outside pyplot, which needs no screen and leaves the user's state alone."""
+    figure = Figure((width, height), **{"layout": "constrained", **options})
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"cannot draw to {path}: end the name in .png, .pdf or .svg")
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    with atomic(path) as partial:
+        figure.savefig(partial, dpi=150)

@@ -1,0 +1,66 @@
+"""Builds SB3's TD3 from a recipe, through rl-zoo3's experiment manager."""
+
+import argparse
+import io
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import torch
+from rl_zoo3.exp_manager import ExperimentManager
+from stable_baselines3 import TD3
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnv
+
+from gym_bistable.envs.settings import Settings
+from gym_bistable.errors import InputError
+from gym_bistable.training.recipes import Recipe, save_recipe
+from gym_bistable.training.weights import check_exportable
+
+
+class _Manager(ExperimentManager):
+    def create_envs(self, n_envs: int, eval_env: bool = False, no_log: bool = False) -> VecEnv:
+        return super().create_envs(n_envs, eval_env, no_log=True)
+
+
+def make_model(
+    env_id: str, recipe: Recipe, settings: Settings, seed: int
+) -> tuple[TD3, list[BaseCallback]]:
+    """A seeded, untrained model, and the callbacks that the recipe names."""
+    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()):
+        config = f"{scratch}/recipe.yml"
+        save_recipe(config, env_id, {**recipe, "env_kwargs": settings.keywords()})
+        manager = _Manager(
+            argparse.Namespace(),
+            "td3",
+            env_id,
+            scratch,
+            config=config,
+            seed=seed,
+            eval_freq=-1,
+            verbose=0,
+            device="cpu",
+        )
+        try:
+            model: Any = manager.setup_experiment()[0]  # type: ignore[index]
+        except Exception as error:  # the zoo evaluates and imports what a recipe says
+            cause = f"{type(error).__name__}: {error}"
+            raise InputError(f"rl-zoo3 cannot use these hyperparameters: {cause}") from error
+    check_exportable(model)
+    model.set_logger(Logger(None, []))
+    return model, manager.callbacks
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Small networks learn fastest on one thread, with denormal numbers flushed to zero."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)

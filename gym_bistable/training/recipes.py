@@ -1,0 +1,77 @@
+"""Recipes: the entries of an rl-zoo3 hyperparameter file.
+
+`--conf-file gym_bistable.training.recipes` gives the zoo the shipped `td3.yml`, wherever the
+package is installed.
+"""
+
+import copy
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gym_bistable.envs.registration import IDS
+from gym_bistable.envs.settings import Settings
+from gym_bistable.errors import InputError
+from gym_bistable.files import PathLike, read_text, write_text
+
+Recipe = dict[str, Any]
+
+_PACKAGE = Path(__file__).parents[1]
+# Inside the package in a wheel, beside it in a checkout.
+FOLDER = (_PACKAGE if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent) / "hyperparams"
+TD3_FILE = FOLDER / "td3.yml"
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` as the number that it was meant to be."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def read_recipes(path: PathLike) -> dict[str, Recipe]:
+    """A file's recipes by environment id."""
+    try:
+        recipes = yaml.load(read_text(path, 1), _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    ours = {k: v for k, v in recipes.items() if k in IDS} if isinstance(recipes, dict) else {}
+    if not ours or not all(isinstance(recipe, dict) for recipe in ours.values()):
+        raise InputError(f"{path} must hold settings under one of the ids {', '.join(IDS)}")
+    return {name: copy.deepcopy(recipe) for name, recipe in ours.items()}
+
+
+def load_recipe(env_id: str, path: PathLike | None = None) -> tuple[str, Recipe]:
+    """The recipe for `env_id`, or the file's only one, with the id that it stands under."""
+    recipes = read_recipes(path or TD3_FILE)
+    if len(recipes) == 1:
+        (env_id,) = recipes
+    if env_id not in recipes:
+        raise InputError(f"{path} has no settings for {env_id}")
+    recipe = recipes[env_id]
+    for key in ("policy", "n_timesteps"):
+        if key not in recipe:
+            raise InputError(f"{path}: the settings of {env_id} lack {key!r}")
+    if not isinstance(recipe.get("env_kwargs", {}), dict):
+        raise InputError(f"{path}: env_kwargs must be a mapping")
+    return env_id, recipe
+
+
+def settings_of(env_id: str, recipe: Recipe) -> Settings:
+    """The environment that the zoo would train on."""
+    return Settings.from_keywords(**{**IDS[env_id], **recipe.get("env_kwargs", {})})
+
+
+def save_recipe(path: PathLike, env_id: str, recipe: Recipe, comment: str = "") -> None:
+    heading = "".join(f"# {line}\n" for line in comment.splitlines())
+    write_text(path, heading + yaml.safe_dump({env_id: recipe}, sort_keys=False))
+
+
+def __getattr__(name: str) -> Any:
+    if name == "hyperparams":
+        return read_recipes(TD3_FILE)  # a fresh one each time: the zoo changes it in place
+    raise AttributeError(name)
