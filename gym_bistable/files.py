@@ -15,6 +15,9 @@ from gym_bistable.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+# What word processors and web pages put in place of a space and a minus sign.
+TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": "", "\u2212": "-"})
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -47,7 +47,9 @@ class Agent:
 
     def __post_init__(self) -> None:
         if self.activation not in ACTIVATIONS:
-            raise InputError(f"an agent's activation is one of {', '.join(ACTIVATIONS)}, not {self.activation!r}")
+            raise InputError(
+                f"an agent's activation is one of {', '.join(ACTIVATIONS)}, not {self.activation!r}"
+            )
         if self.observation not in OBSERVATIONS:
             raise InputError(f"unknown observation {self.observation!r}")
         _check_network(self.actor, 3 * self.chain.n)
@@ -63,7 +65,9 @@ class Agent:
         if chain is None or chain == self.chain:
             return self
         if chain.n != self.chain.n:
-            raise InputError(f"the agent is for {self.chain.n} springs, and the chain has {chain.n}")
+            raise InputError(
+                f"the agent is for {self.chain.n} springs, and the chain has {chain.n}"
+            )
         return dataclasses.replace(self, chain=chain)
 
     def act(self, observations: ArrayLike) -> Floats:
@@ -97,8 +101,7 @@ class Agent:
     def _write_batch(self, transitions: Sequence[Transition]) -> list[Protocol]:
         chain = self.chain
         batch = Batch(Settings(chain, self.observation, require_hold=True), len(transitions))
-        starts, targets = map(list, zip(*transitions, strict=True))
-        observations = batch.reset({"start": starts, "target": targets})
+        observations = batch.begin(transitions)
         forces, steps = [], np.zeros(batch.size, int)
         running = np.ones(batch.size, bool)
         while running.any():

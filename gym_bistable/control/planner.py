@@ -44,7 +44,7 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     restarts = math.ceil(_RESTARTS * min(real("effort", effort), 1e6))
     search = Search.of(chain, start, target, seed)
     if start == target:
-        return judge(chain, start, target, [], "planner")
+        return judge(chain, start, target, [0.0], "planner")
     best = search.first(restarts)
     if best is None:
         return judge(chain, start, target, search.nearest * chain.max_force, "planner")
@@ -99,7 +99,9 @@ class Search:
         """Any protocol, from horizons that grow from the chain's own time scale to the limit."""
         chain = self.chain
         swing = (chain.max_force / chain.stiffness) ** (1 / 3)
-        time = (chain.mass * swing / chain.max_force) ** 0.5 + chain.eta * swing / chain.max_force / 3
+        time = (
+            chain.mass * swing / chain.max_force
+        ) ** 0.5 + chain.eta * swing / chain.max_force / 3
         usual = max(2 * chain.n, 0.5 * chain.n**1.5 * time / chain.dt)
         for attempt in range(3 * restarts):
             steps = min(round(usual * 1.4 ** (attempt % 8 + attempt // 16)), self.longest)

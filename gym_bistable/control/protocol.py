@@ -51,7 +51,7 @@ def judge(chain: Chain, start: str, target: str, forces: ArrayLike, method: str)
     """Replay `forces`, and end them at the first success that holds, or else the first of all."""
     forces = np.asarray(forces, float)[: chain.max_steps]
     states = simulate(chain, at_rest(chain, start), forces)
-    successes = np.flatnonzero(succeeded(chain, states, chain.rest(target)))
+    successes = 1 + np.flatnonzero(succeeded(chain, states[1:], chain.rest(target)))
     held = next((t for t in successes if holds(chain, states[t])), None)
     end = held if held is not None else successes[0] if len(successes) else len(forces)
     kept = tuple(forces[:end].tolist())

@@ -13,7 +13,7 @@ from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import observation_frame
 from gym_bistable.errors import InputError, whole
 from gym_bistable.physics.kernels import LANES, Floats, padded
-from gym_bistable.physics.states import parse_state, state_of
+from gym_bistable.physics.states import Transition, parse_state, state_of
 
 MAX_BATCH_SPRINGS = 2**24  # environments times springs; about 2 GB
 
@@ -101,6 +101,11 @@ class Batch:
         stepping.restart(self._arrays, chosen, start, target, observations)
         return observations
 
+    def begin(self, transitions: Sequence[Transition]) -> Observations:
+        """Start one transition in each environment."""
+        starts, targets = map(list, zip(*transitions, strict=True))
+        return self.reset({"start": starts, "target": targets})
+
     def _bits(self, states: Any) -> Floats:
         """Rows of bits from one state, a list with one for each environment, or None."""
         if states is None:
@@ -124,7 +129,9 @@ class Batch:
             status = stepping.NAN_ACTION
         else:
             count = min(self._useful_threads, self.max_threads)
-            status = max(threads.split(lambda *span: stepping.step(*arguments, *span), self.size, count))
+            status = max(
+                threads.split(lambda *span: stepping.step(*arguments, *span), self.size, count)
+            )
         if status == stepping.NAN_ACTION:
             raise InputError("an action is NaN")
         if status == stepping.UNRESOLVED:

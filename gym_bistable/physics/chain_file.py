@@ -5,22 +5,20 @@ import tomllib
 from typing import Any
 
 from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, check_format, read_text, write_text
+from gym_bistable.files import TYPOGRAPHY, PathLike, check_format, read_text, write_text
 from gym_bistable.physics.chain import Chain
 
 FORMAT = 1
 
-# What word processors and web pages put in place of a space and a minus sign.
-_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": "", "\u2212": "-"})
 _SETTING = re.compile(r"[=\[]|^\s*\w+[\s:]+[-+.,\deE\s]+(#.*)?$")
 
 
-def load_chain(path: PathLike) -> Chain:
-    """The chain in a TOML file. Keys that the file leaves out keep their defaults."""
-    settings = _settings(path, _parse(path, read_text(path, 1).translate(_TYPOGRAPHY)))
+def load_chain(path: PathLike, base: Chain | None = None) -> Chain:
+    """The chain in a TOML file. Keys that it leaves out come from `base`, or are the defaults."""
+    settings = _settings(path, _parse(path, read_text(path, 1).translate(TYPOGRAPHY)))
     check_format(path, {"format": settings.pop("format", FORMAT)}, FORMAT)
     try:
-        return Chain().replace(**settings)
+        return (base or Chain()).replace(**settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -66,9 +66,7 @@ def trajectory(
 
 
 @compiled()
-def linearise(
-    springs: Springs, points: Floats, params: Floats, dt: float, substeps: int
-) -> Floats:
+def linearise(springs: Springs, points: Floats, params: Floats, dt: float, substeps: int) -> Floats:
     """The exact Jacobian of one control step at each column of `points` (2n + 1, B).
 
     A point is a state, then the force; B must be `padded`. In the result (2n + 1, 2n, B), entry

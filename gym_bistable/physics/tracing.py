@@ -104,7 +104,14 @@ def _integrator(width: int) -> Any:
 
     @intrinsic
     def integrate(
-        _: Any, springs: Any, state: Any, force: Any, params: Any, h: Any, substeps: Any, column: Any
+        _: Any,
+        springs: Any,
+        state: Any,
+        force: Any,
+        params: Any,
+        h: Any,
+        substeps: Any,
+        column: Any,
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             code, n = _Code(context, builder, width, args[6]), len(springs)

@@ -17,10 +17,18 @@ def plot_learning(curve: Sequence[Mapping[str, Any]], title: str, path: PathLike
     if column["episodes"].any():
         label = "success rate, last 100 training episodes"
         shares.plot(x, 100 * column["success_rate"], color=GREY, lw=1, label=label)
-    shares.plot(x, 100 * column["solved"] / total, color=ORANGE, lw=3, label=f"solved, of {total[0]:.0f} transitions")
+    shares.plot(
+        x,
+        100 * column["solved"] / total,
+        color=ORANGE,
+        lw=3,
+        label=f"solved, of {total[0]:.0f} transitions",
+    )
     shares.plot(x, 100 * column["held"] / total, ".-", color=BLUE, lw=1, ms=3, label="held")
     shares.set(ylabel="share (%)", ylim=(-3, 103), title=title)
     shares.legend(frameon=False, loc="lower right")
     steps.plot(x, column["mean_steps"], ".-", color=BLUE, lw=1, ms=3)
-    steps.set(xlabel="training steps (thousands)", ylabel="mean steps\nof those solved", ylim=(0, None))
+    steps.set(
+        xlabel="training steps (thousands)", ylabel="mean steps\nof those solved", ylim=(0, None)
+    )
     save(figure, path)

@@ -18,7 +18,9 @@ def plot_protocol(
     axes = figure.subplots(chain.n + 1, sharex=True)
     draw_protocol(axes, chain, times, forces, states)
     axes[0].set_title(title)
-    figure.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(
+        *axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     figure.align_ylabels()
     save(figure, path)
 
@@ -31,7 +33,9 @@ def draw_protocol(axes: Any, chain: Chain, times: Floats, forces: Any, states: F
     axes[0].set(ylabel="force (N)", ylim=(-1.15 * chain.max_force, 1.15 * chain.max_force))
     for i, panel in enumerate(axes[1:]):
         for bit, well in enumerate((-chain.delta0[i], chain.delta1[i])):
-            panel.axhline(1000 * well, color=BIT_COLOURS[bit], ls=("--", ":")[bit], label=f"well of bit {bit}")
+            panel.axhline(
+                1000 * well, color=BIT_COLOURS[bit], ls=("--", ":")[bit], label=f"well of bit {bit}"
+            )
         panel.axhline(0, color=GREY, lw=0.5, label="barrier")
         panel.plot(times, 1000 * states[:, i], color=INK)
         panel.plot(times[[0, -1]], 1000 * states[[0, -1], i], "o", color=INK, ms=4)

@@ -42,7 +42,9 @@ class Scene:
         (self.goals,) = axes.plot([], [], "^", color=GREEN, ms=size / 2.5)
         style = {"ha": "center", "size": min(15, 150 / n), "weight": "bold"}
         self.bits = [axes.text(0, 0.3, "", **style) for _ in range(n)]
-        self.arrow = axes.add_patch(FancyArrowPatch((0, 0), (1, 0), color=RED, mutation_scale=18, shrinkA=0, shrinkB=0))
+        self.arrow = axes.add_patch(
+            FancyArrowPatch((0, 0), (1, 0), color=RED, mutation_scale=18, shrinkA=0, shrinkB=0)
+        )
         place = {"transform": axes.transAxes, "family": "monospace", "size": 12}
         self.heading = axes.text(0.02, 0.87, "", color=INK, **place)
         self.goal_label = axes.text(0.02, 0.05, "", color=GREEN, **place)
@@ -65,7 +67,9 @@ class Scene:
         self.goal_label.set_text(f"▲ target {target}")
         self.force_label.set_text(f"force {force:+.3g} N")
 
-    def frame(self, deformations: Floats, target: str, force: float, time: float) -> NDArray[np.uint8]:
+    def frame(
+        self, deformations: Floats, target: str, force: float, time: float
+    ) -> NDArray[np.uint8]:
         """The picture as (height, width, 3)."""
         self.draw(deformations, target, force, time)
         canvas = self.axes.figure.canvas
@@ -80,7 +84,8 @@ def animate(
     scene, forces = Scene(chain), np.append(forces, 0.0)
     shown = np.unique(np.linspace(0, len(times) - 1, MAX_FRAMES).round().astype(int))
     first, *rest = (
-        Image.fromarray(scene.frame(states[t, : chain.n], target, forces[t], times[t])) for t in shown
+        Image.fromarray(scene.frame(states[t, : chain.n], target, forces[t], times[t]))
+        for t in shown
     )
     durations = [700, *[100] * (len(rest) - 1), 1500] if rest else 1500
     with atomic(path) as partial:

@@ -90,7 +90,9 @@ class _Flat:
         sizes = np.array([linear[0].in_features, *(layer.out_features for layer in linear)])
         copies, kind = len(self.parameters) // (2 * len(linear)), mlp.ACTIVATIONS.index(activation)
         self.nets: tuple[Net, ...] = tuple((x, sizes, kind) for x in np.split(self.theta, copies))
-        self.targets: tuple[Net, ...] = tuple((x, sizes, kind) for x in np.split(self.target, copies))
+        self.targets: tuple[Net, ...] = tuple(
+            (x, sizes, kind) for x in np.split(self.target, copies)
+        )
         self._work: dict[int, Singles] = {}
 
     def work(self, samples: int) -> Singles:
@@ -112,7 +114,9 @@ class _Flat:
             if not state:
                 zeros = {key: torch.zeros_like(parameter) for key in ("exp_avg", "exp_avg_sq")}
                 state.update(step=torch.tensor(0.0), **zeros)
-        for key, flat in zip(("step", "exp_avg", "exp_avg_sq"), (self.steps, *self.moments), strict=True):
+        for key, flat in zip(
+            ("step", "exp_avg", "exp_avg_sq"), (self.steps, *self.moments), strict=True
+        ):
             _share([state[key] for state in states], flat)
         self._state = states[0]
 

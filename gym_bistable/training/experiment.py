@@ -3,8 +3,7 @@
 import argparse
 import io
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from typing import Any
 
 import torch
@@ -14,10 +13,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_bistable.envs.settings import Settings
 from gym_bistable.errors import InputError
-from gym_bistable.training.recipes import Recipe, save_recipe
-from gym_bistable.training.weights import check_exportable
+from gym_bistable.training.recipes import save_recipe
+from gym_bistable.training.run_folder import Job
+from gym_bistable.training.weights import check_exportable, policy_kwargs_for
+
+UNTIL_STOPPED = 10**15  # steps, where a callback ends the run
 
 
 class _Manager(ExperimentManager):
@@ -25,20 +26,21 @@ class _Manager(ExperimentManager):
         return super().create_envs(n_envs, eval_env, no_log=True)
 
 
-def make_model(
-    env_id: str, recipe: Recipe, settings: Settings, seed: int
-) -> tuple[TD3, list[BaseCallback]]:
+def make_model(job: Job) -> tuple[TD3, list[BaseCallback]]:
     """A seeded, untrained model, and the callbacks that the recipe names."""
+    recipe = {**job.recipe, "env_kwargs": job.settings.keywords()}
+    if job.start is not None:
+        recipe["policy_kwargs"] = policy_kwargs_for(job.start)
     with tempfile.TemporaryDirectory() as scratch, redirect_stdout(io.StringIO()):
         config = f"{scratch}/recipe.yml"
-        save_recipe(config, env_id, {**recipe, "env_kwargs": settings.keywords()})
+        save_recipe(config, job.env_id, recipe)
         manager = _Manager(
             argparse.Namespace(),
             "td3",
-            env_id,
+            job.env_id,
             scratch,
             config=config,
-            seed=seed,
+            seed=job.seed,
             eval_freq=-1,
             verbose=0,
             device="cpu",
@@ -53,14 +55,14 @@ def make_model(
     return model, manager.callbacks
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Small networks learn fastest on one thread, with denormal numbers flushed to zero."""
+def learn(model: Any, steps: int, callbacks: list[BaseCallback]) -> None:
+    """`model.learn` on one thread, with denormal numbers flushed: the fastest for small networks."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     try:
-        yield
+        model.learn(steps, callbacks, log_interval=100 if model.logger.output_formats else None)
     finally:
         torch.set_flush_denormal(False)
         torch.set_num_threads(threads)
+        model.logger.close()

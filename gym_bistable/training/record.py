@@ -23,7 +23,16 @@ LEARNED = 0.8  # the success rate that defines the learning time
 SCORED_WHILE_TRAINING = 256  # transitions, where the chain has more
 SCORED_AT_THE_END = 4096
 
-CURVE = ("timesteps", "seconds", "episodes", "success_rate", "solved", "held", "total", "mean_steps")
+CURVE = (
+    "timesteps",
+    "seconds",
+    "episodes",
+    "success_rate",
+    "solved",
+    "held",
+    "total",
+    "mean_steps",
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,10 @@ class Stage:
         return {
             "eta": self.eta,
             "agent": self.path and str(self.path),
-            **{key: getattr(self, key) for key in ("timesteps", "seconds", "learning_time", "ending")},
+            **{
+                key: getattr(self, key)
+                for key in ("timesteps", "seconds", "learning_time", "ending")
+            },
             "mastered_timesteps": mastered.get("timesteps"),
             "mastered_seconds": mastered.get("seconds"),
             **self.score.summary(),
@@ -146,7 +158,11 @@ class Record:
             from gym_bistable.plots.learning import plot_learning
 
             self.save(folder)
-            plot_learning(self.curve, f"{stage.agent.chain.n} springs, η = {stage.eta:g} kg/s", folder / "curve.png")
+            plot_learning(
+                self.curve,
+                f"{stage.agent.chain.n} springs, η = {stage.eta:g} kg/s",
+                folder / "curve.png",
+            )
             write_json(folder / "result.json", {"format": FORMAT, **stage.summary()})
         return stage
 

@@ -25,7 +25,15 @@ FORMAT = 1
 RUNS = Path("runs")
 CHECKPOINT_SECONDS = 10.0
 
-_LIBRARIES = ("gym-bistable", "numpy", "numba", "gymnasium", "torch", "stable-baselines3", "rl-zoo3")
+_LIBRARIES = (
+    "gym-bistable",
+    "numpy",
+    "numba",
+    "gymnasium",
+    "torch",
+    "stable-baselines3",
+    "rl-zoo3",
+)
 
 
 @dataclass(frozen=True)
@@ -80,12 +88,17 @@ class RunFolder:
             raise InputError(f"there is no run to resume in {path}")
         return folder
 
-    def check_unused(self) -> None:
+    def check_unused(self, allowed: tuple[str, ...] = ()) -> None:
+        """Refuse a folder that holds anything but files whose names end as `allowed`."""
         if self.path.is_file():
             raise InputError(f"the output folder {self.path} is a file")
-        if self.path.is_dir() and any(x.name != ".lock" for x in self.path.iterdir()):
+        if self.path.is_dir() and not all(
+            x.name.endswith((".lock", *allowed)) for x in self.path.iterdir()
+        ):
             hint = ", or go on with --resume" if self.settings.exists() else ""
-            raise InputError(f"the output folder {self.path} is already in use: choose another{hint}")
+            raise InputError(
+                f"the output folder {self.path} is already in use: choose another{hint}"
+            )
 
     @contextmanager
     def claim(self) -> Iterator[None]:

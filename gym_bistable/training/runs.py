@@ -105,8 +105,12 @@ def make_job(
     env_id, recipe = load_recipe(env_id, hyperparams)
     settings = settings_of(env_id, recipe)
     if start is not None and start.observation != settings.observation:
-        raise InputError(f"the agent takes the {start.observation!r} observation, and {env_id} does not give it")
-    settings = dataclasses.replace(settings, chain=chain or settings.chain, noise=noise or settings.noise)
+        raise InputError(
+            f"the agent takes the {start.observation!r} observation, and {env_id} does not give it"
+        )
+    settings = dataclasses.replace(
+        settings, chain=chain or settings.chain, noise=noise or settings.noise
+    )
     return Job("td3", env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
 
 

@@ -76,7 +76,9 @@ class Scorekeeper(BaseCallback):
         collector = _Collector(self)
         collector.init_callback(model)
         refill = TrainFreq(-(-REFILL_STEPS // model.n_envs), TrainFrequencyUnit.STEP)
-        model.collect_rollouts(model.env, collector, refill, model.replay_buffer, model.action_noise)
+        model.collect_rollouts(
+            model.env, collector, refill, model.replay_buffer, model.action_noise
+        )
         if agent is not None and not agent.critics:
             fit_critics(model, CRITIC_UPDATES)
 

@@ -7,15 +7,12 @@ from stable_baselines3.common.logger import configure
 
 from gym_bistable.errors import InputError
 from gym_bistable.progress import Progress
-from gym_bistable.training.experiment import make_model, one_thread
+from gym_bistable.training.experiment import UNTIL_STOPPED, learn, make_model
 from gym_bistable.training.record import Stage
 from gym_bistable.training.run_folder import Job, RunFolder
 from gym_bistable.training.scorekeeper import Scorekeeper
 from gym_bistable.training.snapshot import pack_model, restore_model
 from gym_bistable.training.transfer import TransferCallback
-from gym_bistable.training.weights import policy_kwargs_for
-
-_UNTIL_THE_LADDER_ENDS = 10**15
 
 
 class TD3Run(BaseCallback):
@@ -24,10 +21,7 @@ class TD3Run(BaseCallback):
     def __init__(self, job: Job, folder: RunFolder) -> None:
         super().__init__()
         self.job, self.folder = job, folder
-        recipe = dict(job.recipe)
-        if job.start is not None:
-            recipe["policy_kwargs"] = policy_kwargs_for(job.start)
-        self.learner, self.others = make_model(job.env_id, recipe, job.settings, job.seed)
+        self.learner, self.others = make_model(job)
         if any(isinstance(callback, Scorekeeper) for callback in self.others):
             raise InputError("these hyperparameters run a ladder: give them to rl_zoo3.train")
         common: dict[str, Any] = {"agent": job.start, "out": folder.path, "about": job.about}
@@ -43,12 +37,11 @@ class TD3Run(BaseCallback):
         if self.saved:
             self.keeper.restore(self.saved[0]["keeper"], self.saved[1])
         if self.job.tensorboard:
-            self.learner.set_logger(configure(str(self.folder.path / "tensorboard"), ["tensorboard"]))
-        steps = _UNTIL_THE_LADDER_ENDS if self.job.ladder else int(self.job.recipe["n_timesteps"])
-        with one_thread():
-            callbacks = [*self.others, self.keeper, self]
-            self.learner.learn(steps, callbacks, log_interval=100 if self.job.tensorboard else None)  # type: ignore[arg-type]
-        self.learner.logger.close()
+            self.learner.set_logger(
+                configure(str(self.folder.path / "tensorboard"), ["tensorboard"])
+            )
+        steps = UNTIL_STOPPED if self.job.ladder else int(self.job.recipe["n_timesteps"])
+        learn(self.learner, steps, [*self.others, self.keeper, self])
         return self.keeper.stages
 
     def _on_training_start(self) -> None:

@@ -35,7 +35,10 @@ def gather(stored: Any, newest: int, n_steps: int, gamma: float, rows: Any, envs
             discount *= gamma
         for i in range(size):
             later[i, j] = next_observations[row, env, i]
-        returns[j], discounts[j] = total, discount * (1 - dones[row, env] * (1 - timeouts[row, env]))
+        returns[j], discounts[j] = (
+            total,
+            discount * (1 - dones[row, env] * (1 - timeouts[row, env])),
+        )
     return inputs, later, returns, discounts
 
 
@@ -91,7 +94,12 @@ def critic_gradient(
 
 @compiled()
 def actor_gradient(
-    actor: Net, critic: Net, actor_work: Singles, work: Singles, observations: Singles, gradient: Singles
+    actor: Net,
+    critic: Net,
+    actor_work: Singles,
+    work: Singles,
+    observations: Singles,
+    gradient: Singles,
 ) -> float:
     """Minus the critic's mean value of the actor's actions. Its gradient goes to `gradient`."""
     size, count = observations.shape

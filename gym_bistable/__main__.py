@@ -1,0 +1,3 @@
+from gym_bistable.cli.main import main
+
+main()

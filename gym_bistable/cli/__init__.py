@@ -1,0 +1,1 @@
+"""Arguments in, text out. Each command imports what it needs only when it runs."""

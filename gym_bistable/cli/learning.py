@@ -1,0 +1,220 @@
+"""`train`, `transfer` and `tune`."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from gym_bistable.cli.display import note, report, table, working
+from gym_bistable.cli.options import ChainChoice, command_line, common_options, noise_options
+from gym_bistable.errors import InputError
+from gym_bistable.progress import Progress
+from gym_bistable.training.ladder import BUDGET, MIN_STEPS
+
+if TYPE_CHECKING:
+    from gym_bistable.training.record import Stage
+
+_out = click.option(
+    "--out", type=Path, metavar="DIR", help="A new folder; by default one under runs/."
+)
+_seed = click.option("--seed", type=int, default=0, help="One seed gives one result.")
+_resume = click.option(
+    "--resume", is_flag=True, help="Go on with the run in --out, or the latest one."
+)
+_hyperparams = click.option(
+    "--hyperparams", metavar="FILE", help="Settings in place of the shipped ones."
+)
+
+
+@click.command()
+@_out
+@_seed
+@click.option("--from", "start", metavar="AGENT", help="Start from this agent's weights.")
+@_resume
+@click.option(
+    "--timesteps", type=int, metavar="N", help="Train for N steps, not the recipe's number."
+)
+@_hyperparams
+@click.option("--env", "env_id", metavar="ID", help="The environment, whose recipe is then used.")
+@click.option("--tensorboard", is_flag=True, help="Also log to DIR/tensorboard.")
+@noise_options
+@common_options
+def train(
+    out: Path | None,
+    resume: bool,
+    choice: ChainChoice,
+    as_json: bool,
+    noise: dict[str, float],
+    **options: Any,
+) -> bool:
+    """Train an agent, and score it."""
+    from gym_bistable.envs.task import Noise
+    from gym_bistable.training import runs
+
+    if resume:
+        (stage,) = _resumed("train", out, choice, {**options, **noise})
+    else:
+        from gym_bistable.training.loading import as_agent
+        from gym_bistable.training.run_folder import fresh_path
+
+        out, options["start"] = out or fresh_path("train"), as_agent(options["start"])
+        usual = runs.make_job(None, 0, options["start"], options["hyperparams"], options["env_id"])
+        chain = choice.over(usual.settings.chain)
+        with _resumable("train", out) as progress:
+            noisy = Noise(**noise) if noise else None
+            stage = runs.train(
+                chain, out, noise=noisy, command=command_line(), progress=progress, **options
+            )
+    lines = [
+        f"{stage.score}, after {stage.timesteps:,} training steps in {stage.seconds:.0f} s.",
+        f"Saved {stage.path}, with its learning curve beside it.",
+    ]
+    report(as_json, stage.to_dict(), lines)
+    if not stage.score.complete:
+        note(
+            "Train for longer with --timesteps, or carry an agent from a nearby damping with `transfer`."
+        )
+    return stage.score.complete
+
+
+def _numbers(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.rstrip(", ").split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            f"give numbers between commas, such as 3,4,6, not {text!r}"
+        ) from None
+
+
+@click.command()
+@click.option(
+    "--etas", metavar="X,Y,...", callback=_numbers, help="The dampings to reach, in order."
+)
+@click.option(
+    "--agent", "start", metavar="A", help="The agent to carry; by default the shipped one."
+)
+@_out
+@_seed
+@_resume
+@click.option("--budget", default=BUDGET, show_default=True, help="The most steps on one rung.")
+@click.option(
+    "--min-steps",
+    default=MIN_STEPS,
+    show_default=True,
+    help="The fewest; more shorten the protocols.",
+)
+@_hyperparams
+@common_options
+def transfer(
+    out: Path | None, resume: bool, choice: ChainChoice, as_json: bool, **options: Any
+) -> bool:
+    """Carry an agent along a ladder of dampings.
+
+    Rungs are added where a jump is too wide. --eta picks the shipped agent to start from.
+    """
+    if resume:
+        stages = _resumed("transfer", out, choice, options)
+    elif options["etas"] is None:
+        raise click.UsageError("give the dampings, such as --etas 3,4,6")
+    else:
+        from gym_bistable.training import runs
+        from gym_bistable.training.loading import as_agent
+        from gym_bistable.training.run_folder import fresh_path
+
+        out, options["start"] = out or fresh_path("transfer"), as_agent(options["start"])
+        chain = choice.over(options["start"] and options["start"].chain)
+        with _resumable("transfer", out) as progress:
+            stages = runs.transfer(
+                out=out, chain=chain, command=command_line(), progress=progress, **options
+            )
+    rows = [
+        (f"{x.eta:g}", x.score, x.ending, f"{x.timesteps:,}", f"{x.seconds:.0f}", x.path)
+        for x in stages
+    ]
+    text = table(["η", "score", "ended by", "steps", "seconds", "agent"], rows)
+    report(as_json, {"stages": [stage.to_dict() for stage in stages]}, [text])
+    return all(stage.score.complete for stage in stages)
+
+
+@contextmanager
+def _resumable(kind: str, out: Path) -> Iterator[Progress]:
+    try:
+        with working("Training") as progress:
+            yield progress
+    except KeyboardInterrupt:
+        if (out / "settings.json").exists():
+            note(f"\nGo on from the last checkpoint with: gym-bistable {kind} --resume --out {out}")
+        raise
+
+
+def _resumed(
+    kind: str, out: Path | None, choice: ChainChoice, options: dict[str, Any]
+) -> list["Stage"]:
+    """Options may be repeated, but must say what they said the first time."""
+    from gym_bistable.training import runs
+    from gym_bistable.training.run_folder import RunFolder
+
+    folder = RunFolder.to_resume(out, kind)
+    job, context = folder.load_job(), click.get_current_context()
+    if (job.ladder is None) != (kind == "train"):
+        raise InputError(f"{folder.path} is not a run of `{kind}`")
+    stored = {**vars(job), **vars(job.settings.noise), **(job.ladder or {})}
+    stored |= {"timesteps": job.recipe["n_timesteps"], "chain": job.settings.chain}
+    given = {
+        k: v
+        for k, v in options.items()
+        if context.get_parameter_source(k) is not ParameterSource.DEFAULT
+    }
+    given |= {"chain": choice.over(job.settings.chain)}
+    for name in given.keys() - {"start", "hyperparams"}:  # the folder has its own copies of these
+        if given[name] != stored[name]:
+            was = "another chain" if name == "chain" else f"{name} {stored[name]}"
+            raise InputError(f"the run in {folder.path} has {was}, which --resume cannot change")
+    with _resumable(kind, folder.path) as progress:
+        return runs.resume(folder.path, progress)
+
+
+@click.command()
+@click.option(
+    "--trials", default=40, show_default=True, help="Finished trials that the study should reach."
+)
+@click.option("--storage", metavar="URL", help="An Optuna storage; by default a journal in --out.")
+@click.option("--workers", default=1, show_default=True, help="Processes on this machine.")
+@click.option(
+    "--out", type=Path, metavar="DIR", help="A folder for the results; by default one under runs/."
+)
+@click.option("--from", "start", metavar="AGENT", help="Tune a warm start from this agent.")
+@click.option(
+    "--seconds", type=float, help="Processor time for one training run; 10 for three springs."
+)
+@click.option("--seeds", type=int, help="Training runs in one trial; by default 2.")
+@common_options
+def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
+    """Search for better TD3 settings with Optuna, and leave them as a zoo file."""
+    from gym_bistable.training import tuning
+    from gym_bistable.training.loading import as_agent
+
+    options["start"] = as_agent(options["start"])
+    chain = choice.over(options["start"] and options["start"].chain)
+    with working("Tuning") as progress:
+        tuned = tuning.tune(chain, progress=progress, **options)
+    baseline = (
+        "" if tuned.baseline is None else f", against {tuned.baseline:.1f} for the current recipe"
+    )
+    lines = [
+        f"The study has {tuned.trials} finished trials, {tuned.pruned} of them pruned; raise --trials for more.",
+        f"Trial {tuned.best_trial} is best, at {tuned.best_value:.1f} steps{baseline}.",
+        table(
+            ["setting", "value"],
+            [(name, f"{value:.3g}") for name, value in tuned.best_params.items()],
+        ),
+        f"Use it with: gym-bistable train --hyperparams {tuned.hyperparams}",
+    ]
+    report(as_json, dataclasses.asdict(tuned), lines)
+    return True

@@ -1,0 +1,55 @@
+"""The `gym-bistable` command, and its exit status."""
+
+import sys
+from typing import NoReturn
+
+import click
+
+import gym_bistable
+from gym_bistable.cli import learning, physics, writing
+from gym_bistable.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(gym_bistable.__version__, prog_name="gym-bistable")
+def cli() -> None:
+    """Write bits into a chain of bistable springs, by pushing on one end.
+
+    Exit status: 0 done; 1 a state was not written, or not held; 2 bad input.
+    """
+
+
+for command in (
+    writing.write,
+    writing.evaluate,
+    physics.replay,
+    physics.graph,
+    learning.train,
+    learning.transfer,
+    learning.tune,
+):
+    cli.add_command(command)
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Each command returns whether it did all that was asked."""
+    try:
+        outcome = cli.main(arguments, "gym-bistable", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        _leave(error.format_message(), BAD_INPUT)
+    except click.ClickException as error:
+        _leave(f"Error: {error.format_message()}", BAD_INPUT)
+    except InputError as error:
+        _leave(f"Error: {error}", BAD_INPUT)
+    except ChildProcessError as error:
+        _leave(f"Error: {error}", 1)
+    except click.Abort:
+        _leave("Interrupted.", INTERRUPTED)
+    sys.exit(1 if outcome is False else 0)
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    click.echo(message, err=True)
+    sys.exit(status)

@@ -1,0 +1,113 @@
+"""Options that several commands share."""
+
+import functools
+import shlex
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gym_bistable.errors import InputError
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain_file import load_chain
+
+Command = Callable[..., Any]
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+@dataclass(frozen=True)
+class ChainChoice:
+    """What `--chain`, `--springs` and `--eta` say."""
+
+    file: str | None
+    springs: int | None
+    eta: float | None
+
+    def over(self, default: Chain | None = None) -> Chain:
+        """The chosen chain. `default` supplies what no option or file does."""
+        chain = Chain() if self.file or default is None else default
+        if self.springs is not None:
+            table = Chain.standard(self.springs)
+            chain = chain.replace(delta0=table.delta0, delta1=table.delta1, lengths=None)
+        if self.file is not None:
+            chain = load_chain(self.file, chain)
+            if self.springs not in (None, chain.n):
+                raise InputError(
+                    f"{self.file} has {chain.n} springs, but --springs is {self.springs}"
+                )
+        return chain if self.eta is None else chain.replace(eta=self.eta)
+
+
+def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Several decorators as one, listed as the help will show them."""
+    return lambda command: functools.reduce(lambda x, option: option(x), reversed(options), command)
+
+
+def common_options(command: Command) -> Command:
+    """Gives the command `choice`, a `ChainChoice`, and `as_json`."""
+
+    @stack(
+        click.option("--chain", "file", metavar="FILE", help="A chain file (TOML)."),
+        click.option(
+            "--springs", type=int, metavar="N", help="The first N built-in springs, 1 to 8."
+        ),
+        click.option("--eta", type=float, metavar="X", help="The damping, in kg/s."),
+        click.option(
+            "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+        ),
+    )
+    @functools.wraps(command)
+    def wrapped(file: str | None, springs: int | None, eta: float | None, **rest: Any) -> Any:
+        return command(choice=ChainChoice(file, springs, eta), **rest)
+
+    return wrapped
+
+
+_NOISE = {
+    "position_noise": ("M", "Standard deviation of measured positions, in m."),
+    "velocity_noise": ("M/S", "Standard deviation of measured velocities, in m/s."),
+    "force_noise": ("SHARE", "Standard deviation of the force, as a share of the limit."),
+    "spread": ("SHARE", "Largest relative error of each of the chain's parameters."),
+}
+
+
+def noise_options(command: Command) -> Command:
+    """Gives the command `noise`: those of `Noise`'s fields that the user set."""
+
+    @stack(
+        *(
+            click.option(f"--{name.replace('_', '-')}", type=float, metavar=unit, help=text)
+            for name, (unit, text) in _NOISE.items()
+        )
+    )
+    @functools.wraps(command)
+    def wrapped(**rest: Any) -> Any:
+        noise = {name: value for name in _NOISE if (value := rest.pop(name)) is not None}
+        return command(noise=noise, **rest)
+
+    return wrapped
+
+
+def output_file(
+    name: str, text: str, suffixes: tuple[str, ...] = ()
+) -> Callable[[Command], Command]:
+    """An option for a file to write, whose name is checked before the work begins."""
+
+    def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path is not None:
+            if suffixes and path.suffix.lower() not in suffixes:
+                raise click.BadParameter(f"{path} must end in one of {', '.join(suffixes)}")
+            if not (parent := next(x for x in path.absolute().parents if x.exists())).is_dir():
+                raise click.BadParameter(f"{parent} is not a folder")
+        return path
+
+    kind = click.Path(dir_okay=False, writable=True, path_type=Path)
+    return click.option(name, type=kind, metavar="FILE", help=text, callback=check)
+
+
+def command_line() -> str:
+    return shlex.join(["gym-bistable", *sys.argv[1:]])

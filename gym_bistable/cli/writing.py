@@ -1,0 +1,198 @@
+"""`write` and `evaluate`."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gym_bistable.cli.display import note, report, working
+from gym_bistable.cli.options import (
+    PICTURES,
+    ChainChoice,
+    common_options,
+    noise_options,
+    output_file,
+    stack,
+)
+from gym_bistable.errors import InputError, whole
+from gym_bistable.progress import Progress
+
+if TYPE_CHECKING:
+    from gym_bistable.control.controller import Controller
+    from gym_bistable.control.protocol import Protocol
+
+_LISTED = 10  # failures that `evaluate` names
+
+_controller_options = stack(
+    click.option(
+        "--agent", metavar="A", help="An agent file, a folder of `train`, or a run of rl-zoo3."
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["planner", "agent", "sturdy"], case_sensitive=False),
+        help="The shortest plan, the shipped agent, or a plan that bears noise. "
+        "By default a shipped agent if one fits, or else the planner.",
+    ),
+    click.option("--seed", type=int, default=0, help="For the planner, the sample and the trials."),
+    click.option("--effort", type=float, default=1.0, metavar="X", help="Search X times as long."),
+    click.option(
+        "--trials",
+        type=int,
+        metavar="N",
+        help="Also try each transition N times on a noisy bench: by default 1 mm, 2 mm/s, 2% of "
+        "the force limit, and parameters off by up to 5%.",
+    ),
+    noise_options,
+    common_options,
+)
+
+
+def _controller(
+    choice: ChainChoice,
+    agent: str | None,
+    trials: int | None,
+    noise: dict[str, float],
+    **search: Any,
+) -> "Controller":
+    from gym_bistable.control.bench import MAX_TRIALS, usual_noise
+    from gym_bistable.control.controller import Controller
+    from gym_bistable.training.loading import as_agent
+
+    if trials is not None:
+        whole("--trials", trials, 1, MAX_TRIALS)
+    elif noise and search["method"] != "sturdy":
+        raise InputError("noise has an effect only with --trials N or --method sturdy")
+    loaded = as_agent(agent)
+    chain = choice.over(loaded.chain if loaded else None)
+    bench = dataclasses.replace(usual_noise(chain), **noise)
+    return Controller.pick(chain, loaded, noise=bench, **search)
+
+
+def _bench(
+    controller: "Controller",
+    protocols: Sequence["Protocol"],
+    trials: int | None,
+    progress: Progress,
+) -> tuple[dict[str, Any], list[str]]:
+    """What `--trials` adds to the JSON, and to the text."""
+    if trials is None:
+        return {}, []
+    from gym_bistable.control.bench import bench_test
+
+    agent = controller.agent if protocols[0].method == "agent" else None
+    result = bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
+    noise = result.noise
+    sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "
+    conditions = (
+        f"With {sensors if agent else ''}force noise {100 * noise.force_noise:g}% of the limit, "
+        f"and parameters off by up to {100 * noise.spread:g}%:"
+    )
+    return {"bench": result.to_dict()}, [conditions, f"{result}."]
+
+
+@click.command()
+@click.argument("start")
+@click.argument("target")
+@output_file("--csv", "Save the protocol.")
+@output_file("--plot", "Draw the force and each spring's deformation.", PICTURES)
+@output_file("--gif", "Animate the chain.", (".gif",))
+@_controller_options
+def write(
+    start: str,
+    target: str,
+    csv: Path | None,
+    plot: Path | None,
+    gif: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> bool:
+    """Find a force protocol from state START to state TARGET.
+
+    A state is a string of bits, the spring at the wall first: gym-bistable write 111 010
+    """
+    with working("Writing") as progress:
+        controller = _controller(**options)
+        protocol = controller.write(start, target)
+        bench, bench_lines = _bench(controller, [protocol], options["trials"], progress)
+    saved = _save(protocol, csv, plot, gif)
+    lines = [_verdict(protocol), *bench_lines, *(f"Saved {path}" for path in saved)]
+    if protocol.holds and not saved:
+        lines.append("Save the forces with --csv FILE, or see them with --plot FILE or --json.")
+    report(as_json, protocol.to_dict() | bench, lines)
+    if not protocol.holds:
+        note(_advice(controller) + (f" {csv} was not saved." if csv and csv not in saved else ""))
+    return protocol.holds
+
+
+def _verdict(protocol: "Protocol") -> str:
+    chain, name = protocol.chain, f"{protocol.start} → {protocol.target}"
+    if not protocol.success:
+        return f"{name}: the {protocol.method} found no protocol within {chain.max_steps} steps."
+    return (
+        f"{name}: written by the {protocol.method} in {protocol.steps} steps "
+        f"({protocol.times[-1]:.4g} s), {'and holds' if protocol.holds else 'but does not hold'} "
+        f"for {chain.hold_time:g} s."
+    )
+
+
+def _advice(controller: "Controller") -> str:
+    if controller.agent is not None and controller.chosen:
+        return "Try --method planner, or train an agent on this chain."
+    chain = controller.chain
+    return (
+        f"In a chain file, raise max_steps (now {chain.max_steps}), dt ({chain.dt:g} s) or "
+        f"max_force ({chain.max_force:g} N), or bring eta ({chain.eta:g}) nearer "
+        f"{chain.natural_damping:.2g} kg/s. Or search longer, with --effort {4 * controller.effort:g}."
+    )
+
+
+def _save(
+    protocol: "Protocol", csv: Path | None, plot: Path | None, gif: Path | None
+) -> list[Path]:
+    """A miss is worth a look, but its forces must not reach a bench."""
+    csv = csv if protocol.success else None
+    if csv:
+        from gym_bistable.control.protocol_file import save_protocol
+
+        save_protocol(protocol, csv)
+    if plot or gif:
+        from gym_bistable.plots.protocol import plot_protocol
+        from gym_bistable.plots.scene import animate
+
+        motion = protocol.chain, protocol.times, protocol.forces, protocol.states
+        outcome = "held" if protocol.holds else "not held" if protocol.success else "not written"
+        title = f"{protocol.start} → {protocol.target}: {protocol.steps} steps, {outcome}"
+        if plot:
+            plot_protocol(
+                *motion, f"{title} ({protocol.method}, η = {protocol.chain.eta:g} kg/s)", plot
+            )
+        if gif:
+            animate(*motion, protocol.target, gif)
+    return [path for path in (csv, plot, gif) if path]
+
+
+@click.command()
+@click.option("--sample", type=int, metavar="N", help="Score N random transitions, not all.")
+@_controller_options
+def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
+    """Score an agent or the planner on every transition."""
+    from gym_bistable.physics.states import transitions
+
+    with working("Scoring") as progress:
+        controller = _controller(**options)
+        chain = controller.chain
+        score = controller.score(transitions(chain.n, sample, controller.seed), progress)
+        bench, bench_lines = _bench(controller, score.transitions, options["trials"], progress)
+    name = "sturdy planner" if controller.method == "sturdy" else controller.method
+    lines = [f"The {name}, on {chain.n} springs at η = {chain.eta:g} kg/s: {score}."]
+    if failed := [f"{p.start} → {p.target}" for p in score.transitions if not p.holds]:
+        more = f", and {len(failed) - _LISTED} more" if len(failed) > _LISTED else ""
+        lines.append(f"Not written or not held: {', '.join(failed[:_LISTED])}{more}.")
+    report(
+        as_json, {"method": controller.method, **score.to_dict(), **bench}, [*lines, *bench_lines]
+    )
+    if failed:
+        note(_advice(controller))
+    return score.complete

@@ -1,0 +1,133 @@
+"""Will it survive a real bench? Trials with noise, on chains that differ from the model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gym_bistable.control.agent import Agent
+from gym_bistable.control.protocol import Protocol
+from gym_bistable.envs.batch import Batch, Flags, Observations
+from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.task import Noise, succeeded
+from gym_bistable.errors import whole
+from gym_bistable.physics import kernels
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.kernels import Floats
+from gym_bistable.physics.motion import holds
+from gym_bistable.physics.states import MAX_SEED
+from gym_bistable.progress import Progress, silent
+
+MAX_TRIALS = 10_000_000
+
+_BATCH = 2048
+
+# Given the step, the observations and who is running: the actions, and who lets go instead.
+_Driver = Callable[[int, Observations, Flags], tuple[Floats, Flags]]
+
+
+def usual_noise(chain: Chain) -> Noise:
+    """Sensors good to a fifth of the tolerances (1 mm, 2 mm/s), force to 2%, parameters to 5%."""
+    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, 0.02, 0.05)
+
+
+@dataclass(frozen=True)
+class Reliability:
+    """Of `trials`, `survived` ended in the right state and held it. `loop` is "open" or "closed"."""
+
+    trials: int
+    survived: int
+    loop: str
+    noise: Noise
+
+    @property
+    def share(self) -> float:
+        return self.survived / self.trials
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Wilson's 95% confidence interval for the share."""
+        from scipy.stats import binomtest
+
+        low, high = binomtest(self.survived, self.trials).proportion_ci(method="wilson")
+        return float(low), float(high)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "share": self.share, "interval": list(self.interval)}
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        return (
+            f"{self.share:.1%} of {self.trials:,} {self.loop}-loop trials end in the right state "
+            f"and hold (95% interval {low:.1%} to {high:.1%})"
+        )
+
+
+def bench_test(
+    protocols: Sequence[Protocol],
+    trials: int,
+    noise: Noise | None = None,
+    agent: Agent | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Reliability:
+    """Try each protocol's transition `trials` times, each on a newly drawn chain.
+
+    Without an `agent`, the forces are played blind. An agent instead reacts to its noisy sensors,
+    and lets go by `Agent.is_written`, or when its steps run out. Either way the true chain is then
+    judged: every bit right, and holding.
+    """
+    chain = protocols[0].chain
+    noise = noise or usual_noise(chain)
+    total = len(protocols) * whole("trials", trials, 1, MAX_TRIALS // len(protocols))
+    settings = Settings(chain, agent.observation if agent else "relative", noise=noise)
+    survived = 0
+    for first in range(0, total, _BATCH):
+        chosen = [protocols[i // trials] for i in range(first, min(first + _BATCH, total))]
+        batch = Batch(settings, len(chosen))
+        batch.seed((whole("seed", seed, 0, MAX_SEED) << 32) + first)
+        driver = _closed_loop(agent.on(chain), batch, chosen) if agent else _open_loop(chosen)
+        survived += _survivors(batch, chosen, driver)
+        progress(first + len(chosen), total, "bench trials")
+    return Reliability(total, survived, "closed" if agent else "open", noise)
+
+
+def _open_loop(protocols: Sequence[Protocol]) -> _Driver:
+    steps = np.array([protocol.steps for protocol in protocols])
+    actions = np.zeros((steps.max() + 1, len(protocols)))
+    for j, protocol in enumerate(protocols):
+        actions[: protocol.steps, j] = np.divide(protocol.forces, protocol.chain.max_force)
+    return lambda step, observations, running: (actions[step], steps <= step)
+
+
+def _closed_loop(agent: Agent, batch: Batch, protocols: Sequence[Protocol]) -> _Driver:
+    chain = agent.chain
+    goals = np.array([chain.rest(protocol.target) for protocol in protocols])
+
+    def drive(step: int, observations: Observations, running: Flags) -> tuple[Floats, Flags]:
+        measured = batch.episodes.measured[:, : batch.size].T
+        written = running & succeeded(chain, measured, goals)
+        written[written] = [holds(chain, state) for state in measured[written]]
+        actions = np.zeros(batch.size)
+        actions[running] = agent.act(observations[running])
+        return actions, written | (step >= chain.max_steps)
+
+    return drive
+
+
+def _survivors(batch: Batch, protocols: Sequence[Protocol], drive: _Driver) -> int:
+    chain, e = batch.settings.chain, batch.episodes
+    observations = batch.begin([(protocol.start, protocol.target) for protocol in protocols])
+    running, step, survived = np.ones(batch.size, bool), 0, 0
+    while running.any():
+        actions, let_go = drive(step, observations, running)
+        for j in np.flatnonzero(running & let_go):
+            state, params = e.states[:, j].copy(), e.params[:, j].copy()
+            survived += np.array_equal(state[: chain.n] > 0, e.bits[:, j]) and kernels.holds(
+                chain.springs, state, params, chain.substep, chain.hold_time, 0.0
+            )
+        running &= ~let_go
+        batch.actions[:] = actions
+        observations, step = batch.step()[0], step + 1
+    return int(survived)

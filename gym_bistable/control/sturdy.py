@@ -1,0 +1,99 @@
+"""Slower protocols that survive errors in the model, planned over an ensemble of chains.
+
+The model itself must still end by the success rule. The others need only end well inside the
+right wells, too slow to coast out of them. Candidates of several lengths are then tried on
+chains that the planner never saw, and the one that survives most often wins.
+"""
+
+import numpy as np
+
+from gym_bistable.control import shooting
+from gym_bistable.control.bench import bench_test, usual_noise
+from gym_bistable.control.planner import Search, plan, stretch
+from gym_bistable.control.protocol import Protocol
+from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.task import Noise
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.equations import spring_energy
+from gym_bistable.physics.states import MAX_SEED
+
+_MEMBERS = 32
+_SLOWDOWNS = (1.3, 1.8, 2.5, 1.5, 2.0, 3.2)  # of the shortest protocol
+_ITERATIONS = 45
+_CHECKS = 400
+_DEPTH = 0.6  # how far toward its well's floor each spring should end
+
+
+def plan_sturdy(
+    chain: Chain,
+    start: str,
+    target: str,
+    noise: Noise | None = None,
+    seed: int = 0,
+    effort: float = 1.0,
+) -> Protocol:
+    """The protocol found that best survives `noise`, and the shortest of equals."""
+    noise = noise or usual_noise(chain)
+    best = plan(chain, start, target, seed, effort / 3)
+    if not best.holds or start == target:
+        return best
+    shortest = np.divide(best.forces, chain.max_force)
+    search = Search.of(chain, start, target, seed)
+
+    def merit(protocol: Protocol) -> tuple[int, int]:
+        # Not the seed of the user's own trials, which must not see these chains again.
+        trial = bench_test([protocol], _CHECKS, noise, seed=MAX_SEED - seed)
+        return trial.survived, -protocol.steps
+
+    best_merit = merit(best)
+    for attempt in range(max(1, round(len(_SLOWDOWNS) * effort))):
+        if best_merit[0] == _CHECKS:
+            break
+        steps = min(round(len(shortest) * _SLOWDOWNS[attempt % len(_SLOWDOWNS)]), search.longest)
+        actions = search.settle(search.guess(steps) if attempt % 2 else stretch(shortest, steps))
+        if actions is None:
+            continue
+        ensemble = _ensemble(search, start, target, noise, steps)
+        actions = search.settle(
+            shooting.solve(chain.springs, ensemble, actions, _ITERATIONS, 1e-3)[0]
+        )
+        if actions is not None:
+            forces = tuple((actions * chain.max_force).tolist())
+            # Not cut at the model's first success: the other chains need the remaining steps.
+            candidate = Protocol(chain, start, target, forces, True, True, "planner")
+            if (own := merit(candidate)) > best_merit:
+                best, best_merit = candidate, own
+    return best
+
+
+def _ensemble(
+    search: Search, start: str, target: str, noise: Noise, steps: int
+) -> shooting.Problem:
+    """Chains drawn as the bench draws them. Column 0 is the model."""
+    chain, model, n = search.chain, search.problem, search.chain.n
+    batch = Batch(Settings(chain, noise=noise), _MEMBERS)
+    batch.seed(int(search.generator.integers(2**63)))
+    batch.begin([(start, target)] * _MEMBERS)
+    e = batch.episodes
+    origin, params = e.states[:, :_MEMBERS].copy(), e.params[:, :_MEMBERS].copy()
+    gain = e.drive[1, :_MEMBERS] * chain.max_force
+    jitter = search.generator.normal(0, noise.force_noise * chain.max_force, (steps, _MEMBERS))
+
+    wells = chain.rest(target)
+    barrier = -spring_energy(
+        wells, chain.stiffness, np.array(chain.delta0), np.array(chain.delta1)
+    ).max()
+    # Slow enough that either the drag or the lowest barrier stops a mass.
+    speed = max(
+        0.2 * np.abs(wells).min() * chain.eta / chain.mass, (barrier / chain.mass / n) ** 0.5
+    )
+    reach = np.concatenate([(1 - _DEPTH) * np.abs(wells), np.full(n, speed)])[:, None]
+    reach = np.tile(reach, _MEMBERS)
+
+    origin[:, 0], params[:, 0], gain[0] = model.start[:, 0], model.params[:, 0], model.gain[0]
+    jitter[:, 0], reach[:, 0] = 0.0, 0.8 / model.weight[:, 0]
+    weight = 1 / reach
+    weight[:, 0] *= 3
+    box = model.low - reach, model.high + reach
+    return shooting.Problem(origin, params, gain, jitter, *box, weight, model.dt, model.substeps)

@@ -1,0 +1,112 @@
+"""The quasi-static transition graph, beside each spring's hysteresis loop."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from gym_bistable.errors import InputError
+from gym_bistable.files import PathLike
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.equations import spring_force
+from gym_bistable.physics.quasistatic import SlowForcing
+from gym_bistable.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure, save
+
+MAX_SPRINGS = 6
+
+
+def plot_graph(chain: Chain, slow: SlowForcing, path: PathLike) -> None:
+    if chain.n > MAX_SPRINGS:
+        raise InputError(
+            f"a picture of the graph has room for {MAX_SPRINGS} springs, not {chain.n}"
+        )
+    width = max(5.0, 2.0 * chain.n)
+    figure = new_figure(4.5 + width, max(4.5, 0.17 * 2**chain.n))
+    left, right = figure.subplots(1, 2, width_ratios=[4.5, width])
+    draw_loops(left, chain, slow)
+    left.set_box_aspect(1)
+    draw_graph(right, slow)
+    save(figure, path)
+
+
+def draw_loops(axes: Any, chain: Chain, slow: SlowForcing) -> None:
+    reach = 1.25 * np.abs(slow.switching_fields).max()
+    u = np.linspace(-2, 2, 4001) * max(*chain.delta0, *chain.delta1)
+    for i, fields in enumerate(slow.switching_fields):
+        load = -spring_force(u, chain.stiffness, chain.delta0[i], chain.delta1[i])
+        stable, shown = np.gradient(load) > 0, np.abs(load) < reach
+        colour = COLOURS[i % len(COLOURS)]
+        axes.plot(
+            1e3 * np.where(stable & shown, load, np.nan),
+            1e3 * u,
+            color=colour,
+            label=f"spring {i + 1}",
+        )
+        axes.plot(1e3 * load[~stable], 1e3 * u[~stable], color=colour, ls=":", lw=1)
+        low, high = u[~stable][[0, -1]]
+        jumps = ((high, u[load < fields[0]][-1]), (low, u[load > fields[1]][0]))
+        for field, (before, after) in zip(fields, jumps, strict=True):
+            arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 0, "shrinkB": 0}
+            axes.annotate(
+                "", (1e3 * field, 1e3 * after), (1e3 * field, 1e3 * before), arrowprops=arrow
+            )
+    axes.axvline(0, color=GREY, lw=0.5)
+    axes.set(xlabel="steady force (mN)", ylabel="deformation (mm)")
+    axes.legend(
+        frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
+
+
+def draw_graph(axes: Any, slow: SlowForcing) -> None:
+    """States in columns by their number of ones: pulling moves right, and pushing left."""
+    graph, places = slow.graph, _layout(slow.graph)
+    n = len(slow.switching_fields)
+    boxes = {}
+    for state, place in places.items():
+        colour = ORANGE if state in slow.garden_of_eden else "white"
+        box = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": INK}
+        label = axes.text(*place, state, ha="center", va="center", family="monospace", bbox=box)
+        boxes[state] = label.get_bbox_patch()
+    for before, after, force in graph.edges(data="force"):
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": RED if force > 0 else BLUE,
+            "linestyle": "-" if force > 0 else "--",
+            "connectionstyle": "arc3,rad=-0.15",
+            "patchA": boxes[before],
+            "patchB": boxes[after],
+        }
+        axes.annotate("", places[after], places[before], arrowprops=arrow)
+    height = max(abs(y) for _, y in places.values()) + 0.5
+    axes.set(xlim=(-0.3, n + 0.3), ylim=(-height, height))
+    axes.axis("off")
+    key = [
+        Line2D([], [], color=RED, label="slow pull"),
+        Line2D([], [], color=BLUE, ls="--", label="slow push"),
+        Patch(facecolor=ORANGE, edgecolor=INK, label="Garden of Eden"),
+    ]
+    axes.legend(
+        handles=key,
+        frameon=False,
+        fontsize="small",
+        ncols=3,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
+
+
+def _layout(graph: Any) -> dict[str, tuple[float, float]]:
+    """Each column is sorted by the mean height of its neighbours, which untangles the edges."""
+    columns: dict[int, list[str]] = {}
+    for state in graph:
+        columns.setdefault(state.count("1"), []).append(state)
+    height = dict.fromkeys(graph, 0.0)
+    for _ in range(6):
+        for column in columns.values():
+            column.sort(
+                key=lambda x: np.mean([height[y] for y in (x, *nx.all_neighbors(graph, x))])
+            )
+            height |= {state: i - (len(column) - 1) / 2 for i, state in enumerate(column)}
+    return {state: (state.count("1"), height[state]) for state in graph}
