@@ -16,7 +16,7 @@ from gym_bistable.envs.task import OBSERVATIONS, observation_frame, observe, suc
 from gym_bistable.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
-from gym_bistable.physics.motion import holds
+from gym_bistable.physics.motion import at_rest, holds, interpreted, simulate
 from gym_bistable.physics.states import Transition, parse_state
 
 # Layers from input to output, each a weight (outputs, inputs) and a bias (outputs,).
@@ -29,6 +29,7 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
 }
 
 _FORCES_PER_BATCH = 2_000_000
+_SHORT_RUN = 64_000  # substeps of one spring that Python takes in about half a second
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,8 +93,22 @@ class Agent:
         placed = succeeded(self.chain, state, self.chain.rest(target))
         return bool(placed) and holds(self.chain, state)
 
+    def write(self, start: str, target: str) -> Protocol:
+        """Run one transition closed loop, until its state will hold or the steps run out."""
+        chain = self.chain
+        if chain.n * (chain.max_steps * chain.dt + chain.hold_time) / chain.substep > _SHORT_RUN:
+            return self.write_all([(start, target)])[0]
+        state, forces = at_rest(chain, start), []
+        with interpreted():
+            while len(forces) < chain.max_steps:
+                forces.append(self.force(*np.split(state, 2), target))
+                state = simulate(chain, state, forces[-1:])[-1]
+                if self.is_written(*np.split(state, 2), target):
+                    break
+            return judge(chain, start, target, forces, "agent")
+
     def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]:
-        """Run each transition closed loop, until its state will hold or the steps run out."""
+        """`write` for many transitions at once, compiled."""
         size = max(1, min(1024, _FORCES_PER_BATCH // self.chain.max_steps))
         batches = (transitions[i : i + size] for i in range(0, len(transitions), size))
         return [protocol for batch in batches for protocol in self._write_batch(batch)]

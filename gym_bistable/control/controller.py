@@ -64,7 +64,7 @@ class Controller:
         parse_state(start, self.chain.n)
         parse_state(target, self.chain.n)
         if self.agent is not None:
-            (protocol,) = self.agent.write_all([(start, target)])
+            protocol = self.agent.write(start, target)
             if protocol.holds or self.chosen:
                 return protocol
         return self._plan((start, target))

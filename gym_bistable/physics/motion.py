@@ -1,5 +1,10 @@
 """One chain under a given force, and its energy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +15,26 @@ from gym_bistable.physics.equations import spring_energy
 from gym_bistable.physics.kernels import Floats
 
 MAX_TOTAL_SUBSTEPS = 1e9
+
+_interpreted = ContextVar("interpreted", default=False)
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Run `simulate` and `holds` as plain Python, which can differ in the last digit.
+
+    A single short trajectory is then over before Numba could even have loaded its cache.
+    """
+    token = _interpreted.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _interpreted.reset(token)
+
+
+def _kernel(function: Any) -> Any:
+    return function.py_func if _interpreted.get() else function
 
 
 def at_rest(chain: Chain, state: str) -> Floats:
@@ -34,7 +59,7 @@ def simulate(
             f"the protocol lasts {spans.sum():.3g} s, and the limit for this chain is "
             f"{MAX_TOTAL_SUBSTEPS * chain.substep:.3g} s"
         )
-    states = kernels.trajectory(
+    states = _kernel(kernels.trajectory)(
         chain.springs, start, forces, spans, chain.parameters, chain.substep
     )
     if not np.abs(states[:, : chain.n]).max() < chain.resolved_deformation:
@@ -45,7 +70,7 @@ def simulate(
 def holds(chain: Chain, state: Floats, clearance: float = 0.0) -> bool:
     """Whether every bit of `state` (2n,) lasts for the chain's `hold_time` without force."""
     state = np.array(state, dtype=float)
-    return kernels.holds(
+    return _kernel(kernels.holds)(
         chain.springs, state, chain.parameters, chain.substep, chain.hold_time, clearance
     )
 

@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from gym_bistable.physics.equations import Dual, Parameters, rk4
 
@@ -127,8 +127,23 @@ def _integrator(width: int) -> Any:
     return integrate
 
 
-integrate_one = _integrator(1)
+_integrate_one = _integrator(1)
 integrate_lanes = _integrator(LANES)
+
+
+def integrate_one(springs, state, force, params, h, substeps, column):  # type: ignore[no-untyped-def]
+    """One chain. Compiled callers get machine code; Python runs this, on a 1-D `state`."""
+    values, p = state.tolist(), Parameters(*params.reshape(-1, len(springs)).tolist())
+    for _ in range(substeps):
+        values = rk4(values, float(force), p, float(h))
+    state[:] = values
+
+
+@overload(integrate_one, inline="always")
+def _(springs, state, force, params, h, substeps, column):  # type: ignore[no-untyped-def]
+    return lambda springs, state, force, params, h, substeps, column: _integrate_one(
+        springs, state, force, params, h, substeps, column
+    )
 
 
 @intrinsic

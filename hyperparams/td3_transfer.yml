@@ -1,0 +1,31 @@
+# rl-zoo3 settings that learn at eta = 2 kg/s, then carry the agent up to 10.
+# Each rung leaves its agent, curve and score in the run's folder.
+
+BistableChain-v0:
+  policy: MlpPolicy
+  n_timesteps: 10000000  # the callback stops the run after the last rung
+  n_envs: 64
+  env_kwargs:
+    require_hold: true
+  vec_env_wrapper: gym_bistable.training.batched
+  callback:
+    - gym_bistable.training.Accelerate
+    - gym_bistable.training.MatchEvaluation
+    - gym_bistable.training.NoiseSpread:
+        lowest: 0.01
+    - gym_bistable.training.TransferCallback:
+        etas: [2, 4, 6, 8, 10]
+  policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU)"
+  learning_rate: lin_0.004
+  buffer_size: 1000000
+  learning_starts: 10000
+  batch_size: 128
+  train_freq: 1
+  gradient_steps: 8
+  n_steps: 3
+  gamma: 0.99
+  tau: 0.05
+  policy_delay: 2
+  noise_type: normal
+  noise_std: 0.3
+  target_policy_noise: 0.02

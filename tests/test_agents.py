@@ -1,0 +1,64 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import reference
+
+from gym_bistable import Chain, InputError, evaluate, load_agent, shipped_agent, write
+from gym_bistable.control.agent_file import SHIPPED
+
+# The mean steps of the agents that the paper's authors published, by (springs, eta).
+AUTHORS = {(3, 0): 82.4, (3, 1): 58.1, (3, 2): 46.7, (3, 4): 47.1, (3, 6): 69.0, (3, 10): 94.7}
+
+
+@pytest.mark.parametrize(("springs", "eta"), AUTHORS)
+def test_shipped_agents_beat_the_authors(springs, eta):
+    score = evaluate(Chain.standard(springs, eta=eta), method="agent")
+    assert score.solved == score.held == 56
+    assert score.mean_steps < AUTHORS[springs, eta]
+    assert all(reference.writes_and_holds(protocol) for protocol in score.transitions[::11])
+
+
+@pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_shipped_agent_is_small_and_says_how_it_was_made(path):
+    agent = load_agent(path)
+    assert shipped_agent(agent.chain).about["command"].startswith("gym-bistable tra")
+    assert path.stat().st_size < 600_000
+
+
+def test_one_write_a_batch_and_the_environment_agree():
+    agent = shipped_agent(Chain())
+    alone, (batched,) = agent.write("111", "010"), agent.write_all([("111", "010")])
+    assert alone.forces == pytest.approx(batched.forces, abs=1e-5)
+    env = gym.make("BistableChain-v0")
+    observation, _ = env.reset(options={"start": "111", "target": "010"})
+    for force in batched.forces:
+        assert agent.act(observation) == pytest.approx(force)
+        observation, _, terminated, _, _ = env.step([force])
+    assert terminated
+
+
+def test_a_shipped_agent_serves_only_its_own_chain():
+    assert write("111", "010", Chain(max_steps=150, substeps=20)).method == "agent"
+    for other in (Chain(mass=1.01), Chain(eta=2.0000001), Chain(position_tolerance=0.004)):
+        assert write("111", "010", other, effort=0.1).method == "planner"
+        with pytest.raises(InputError, match="3 springs at eta"):
+            write("111", "010", other, method="agent")
+
+
+def test_the_planner_steps_in_where_the_shipped_agent_fails():
+    hurried = Chain(max_steps=write("111", "010").steps - 1)
+    assert not write("111", "010", hurried, method="agent").success
+    protocol = write("111", "010", hurried)
+    assert (protocol.method, protocol.holds) == ("planner", True)
+
+
+@pytest.mark.parametrize("deformations", [[0, 0], [0, 0, np.nan]])
+def test_a_bad_measurement_gives_no_force(deformations):
+    with pytest.raises(InputError, match=r"3 deformations|not finite"):
+        shipped_agent(Chain()).force(deformations, [0, 0, 0], "010")
+
+
+@pytest.mark.slow
+def test_writing_needs_no_torch(python):
+    code = "import sys, gym_bistable as g; g.write('111', '010'); print(*{'torch', 'matplotlib'} & {*sys.modules})"
+    assert python("-c", code).split() == []
