@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gym_bistable.physics.chain import Chain
     from gym_bistable.physics.chain_file import load_chain, save_chain
     from gym_bistable.physics.quasistatic import slow_forcing, wells_from_fields
+    from gym_bistable.studies.figures import figure
     from gym_bistable.training.loading import load_agent
     from gym_bistable.training.runs import resume, train, transfer
     from gym_bistable.training.tuning import tune
@@ -34,6 +35,7 @@ __all__ = [
     "Score",
     "bench_test",
     "evaluate",
+    "figure",
     "load_agent",
     "load_chain",
     "replay",
@@ -61,6 +63,7 @@ __getattr__ = lazy_names(
         "Score": "control.score",
         "bench_test": "control.bench",
         "evaluate": "api",
+        "figure": "studies.figures",
         "load_agent": "training.loading",
         "load_chain": "physics.chain_file",
         "replay": "control.playback",

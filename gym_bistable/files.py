@@ -91,6 +91,16 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any
     write_text(path, text.getvalue())
 
 
+def read_json(path: PathLike, newest: int) -> dict[str, Any]:
+    """One of our own JSON files, in a format up to `newest`."""
+    try:
+        data = json.loads(read_text(path, 10))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    check_format(path, data, newest)
+    return dict(data)
+
+
 def check_format(path: PathLike, data: Any, newest: int) -> None:
     """Refuse stored data whose `format` is missing, or newer than this release reads."""
     version = data.get("format") if isinstance(data, dict) else None

@@ -30,8 +30,9 @@ BistableChain-v0: &fast
 
 BistableChain4-v0:
   <<: *fast
-  n_timesteps: 3000000
-  gamma: 0.995
+  n_timesteps: 2000000
+  n_envs: 128
+  batch_size: 256
 
 # The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471).
 # Accelerate changes only the speed: without that line, this is stock SB3.

@@ -29,7 +29,7 @@ def test_stepping_needs_neither_torch_nor_matplotlib(python):
     code = (
         "import sys, gymnasium, gym_bistable; env = gymnasium.make('BistableChain-v0'); "
         "env.reset(); env.step([0]); "
-        "print(*{'torch', 'matplotlib', 'click', 'networkx', 'optuna', 'yaml'} & {*sys.modules})"
+        "print(*{'torch', 'matplotlib', 'click', 'networkx', 'optuna'} & {*sys.modules})"
     )
     assert python("-c", code).split() == []
 

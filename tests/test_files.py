@@ -10,8 +10,17 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gym_bistable import (
-    Chain, InputError, evaluate, load_agent, load_chain, replay, save_agent, save_chain,
-    save_protocol, shipped_agent, write,
+    Chain,
+    InputError,
+    evaluate,
+    load_agent,
+    load_chain,
+    replay,
+    save_agent,
+    save_chain,
+    save_protocol,
+    shipped_agent,
+    write,
 )  # fmt: skip
 from gym_bistable.control import protocol_file
 from gym_bistable.control.protocol_file import read_protocol

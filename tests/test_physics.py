@@ -94,7 +94,7 @@ def test_sensitivities_are_exact():
         np.testing.assert_allclose(jacobians[..., column], differences, atol=1e-8)
 
 
-@pytest.mark.parametrize("eta", [0, 0.2])
+@pytest.mark.parametrize("eta", [0, 0.1])
 def test_holding_agrees_with_scipy(eta):
     chain, rng = Chain(eta=eta), np.random.default_rng(1)
     states = motion.at_rest(chain, "010") + rng.uniform(-0.007, 0.007, (10, 6))

@@ -24,8 +24,8 @@ def ramp_until_it_flips(chain, state, direction):
     """The state after the first flip in a slow ramp, and the force at which it came."""
     top = direction * 1.3 * np.abs(slow_forcing(chain).switching_fields).max()
     now = motion.at_rest(chain, state)
-    for force in top * np.geomspace(1e-2, 1, 250):
-        now = motion.simulate(chain, now, [force], [400.0])[-1]
+    for force in top * np.geomspace(3e-2, 1, 500):
+        now = motion.simulate(chain, now, [force], [1000.0])[-1]
         if state_of(now[: chain.n]) != state:
             return state_of(motion.simulate(chain, now, [force], [3000.0])[-1, : chain.n]), force
     return state, None
@@ -35,17 +35,13 @@ def ramp_until_it_flips(chain, state, direction):
 def test_every_edge_is_what_a_slow_ramp_does(seed):
     chain = Chain(
         *np.random.default_rng(seed).uniform(0.03, 0.06, (2, 3)),
-        eta=3,
-        substeps=1,
-        dt=0.02,
-        max_force=0.1,
-        hold_time=1,
+        eta=3, max_force=0.1, dt=1, substeps=30,
     )
     graph = slow_forcing(chain).graph
     assert len(graph.edges) == 14
     for before, after, field in graph.edges(data="force"):
         reached, force = ramp_until_it_flips(chain, before, np.sign(field))
-        assert (reached, force) == (after, pytest.approx(field, rel=0.06))
+        assert (reached, force) == (after, pytest.approx(field, rel=0.03))
 
 
 def test_equal_fields_flip_together():

@@ -18,7 +18,6 @@ from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.redaction import redact
 from gym_bistable.training import search_space
-from gym_bistable.training.objective import cost
 from gym_bistable.training.recipes import load_recipe
 from gym_bistable.training.storage import open_storage
 
@@ -47,7 +46,7 @@ def test_the_cost_ranks_agents_that_fall_short():
             [Protocol(Chain(), "0", "1", (0,) * abs(x), True, x > 0, "agent") for x in steps]
         )
 
-    assert [cost(score(*x)) for x in ([30, 30], [30, 50], [30, -10], [-10, -10])] == [
+    assert [sum(score(*x).costs) / 2 for x in ([30, 30], [30, 50], [30, -10], [-10, -10])] == [
         30,
         40,
         115,

@@ -36,6 +36,12 @@ _hyperparams = click.option(
 @click.option("--from", "start", metavar="AGENT", help="Start from this agent's weights.")
 @_resume
 @click.option(
+    "--method",
+    type=click.Choice(["td3", "gradient"], case_sensitive=False),
+    default="td3",
+    help="SB3's TD3, the default, or descent through the simulator, which suits long chains.",
+)
+@click.option(
     "--timesteps", type=int, metavar="N", help="Train for N steps, not the recipe's number."
 )
 @_hyperparams
@@ -62,7 +68,8 @@ def train(
         from gym_bistable.training.run_folder import fresh_path
 
         out, options["start"] = out or fresh_path("train"), as_agent(options["start"])
-        usual = runs.make_job(None, 0, options["start"], options["hyperparams"], options["env_id"])
+        recipe = {key: options[key] for key in ("start", "hyperparams", "env_id", "method")}
+        usual = runs.make_job(None, 0, **recipe)
         chain = choice.over(usual.settings.chain)
         with _resumable("train", out) as progress:
             noisy = Noise(**noise) if noise else None

@@ -6,7 +6,7 @@ from typing import NoReturn
 import click
 
 import gym_bistable
-from gym_bistable.cli import learning, physics, writing
+from gym_bistable.cli import figures, learning, physics, writing
 from gym_bistable.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -29,6 +29,7 @@ for command in (
     learning.train,
     learning.transfer,
     learning.tune,
+    figures.figure,
 ):
     cli.add_command(command)
 

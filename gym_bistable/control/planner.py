@@ -31,7 +31,8 @@ _AIM, _SLACK = 0.96, 0.03
 # Where a state does not hold, the aim tightens by these factors in turn.
 _TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
 _ITERATIONS = 300
-_RESTARTS = 15
+_FIRST_TRIES = 40
+_RESTARTS = 15  # for three springs; fewer for long chains, where each costs far more
 
 
 def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1.0) -> Protocol:
@@ -41,15 +42,15 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     and its `holds` is false.
     """
     check_tolerances(chain)
-    restarts = math.ceil(_RESTARTS * min(real("effort", effort), 1e6))
+    effort = min(real("effort", effort), 1e6)
     search = Search.of(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, [0.0], "planner")
-    best = search.first(restarts)
+    best = search.first(math.ceil(_FIRST_TRIES * effort))
     if best is None:
         return judge(chain, start, target, search.nearest * chain.max_force, "planner")
     best = search.shorten(best)
-    for attempt in range(restarts):
+    for attempt in range(math.ceil(_RESTARTS * effort * min(1, (3 / chain.n) ** 3))):
         # A little more time than the best lets a new family of protocols in.
         steps = min(round(len(best) * (1.0, 1.15, 1.35)[attempt % 3]), search.longest)
         if (found := search.settle(search.guess(steps))) is not None:
@@ -95,16 +96,16 @@ class Search:
         strength = self.generator.choice([0.1, 0.4, 1.0])
         return np.clip(stretch(self.generator.normal(0, strength, knots), steps), -1, 1)
 
-    def first(self, restarts: int) -> Floats | None:
+    def first(self, tries: int) -> Floats | None:
         """Any protocol, from horizons that grow from the chain's own time scale to the limit."""
         chain = self.chain
         swing = (chain.max_force / chain.stiffness) ** (1 / 3)
         time = (
             chain.mass * swing / chain.max_force
         ) ** 0.5 + chain.eta * swing / chain.max_force / 3
-        usual = max(2 * chain.n, 0.5 * chain.n**1.5 * time / chain.dt)
-        for attempt in range(3 * restarts):
-            steps = min(round(usual * 1.4 ** (attempt % 8 + attempt // 16)), self.longest)
+        usual = max(2 * chain.n, 0.5 * chain.n**2 * time / chain.dt)
+        for attempt in range(tries):
+            steps = min(round(usual * 1.4 ** (attempt % 6 + attempt // 12)), self.longest)
             if (found := self.settle(self.guess(steps))) is not None:
                 return found
         return None

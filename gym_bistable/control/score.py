@@ -32,6 +32,11 @@ class Score:
         return sum(steps) / len(steps) if steps else None
 
     @property
+    def costs(self) -> list[int]:
+        """Each transition's steps. One that is not written and held counts as `max_steps`."""
+        return [p.steps if p.holds else p.chain.max_steps for p in self.transitions]
+
+    @property
     def complete(self) -> bool:
         return self.held == self.total
 

@@ -172,7 +172,8 @@ def step(
             drive[0, j] = min(max(actions[j], -1.0), 1.0) * rule.max_force * drive[1, j]
         if rule.force_noise > 0:
             for j in range(low, high):
-                drive[0, j] += rule.force_noise * rule.max_force * _normal(counters, j)
+                if not (rule.autoreset and counters[ENDED, j]):  # as alone, where it takes no step
+                    drive[0, j] += rule.force_noise * rule.max_force * _normal(counters, j)
 
         advance(springs, states, drive, params, rule.dt, rule.rk4_substeps, low, high)
 

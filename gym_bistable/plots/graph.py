@@ -17,11 +17,15 @@ from gym_bistable.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_
 MAX_SPRINGS = 6
 
 
-def plot_graph(chain: Chain, slow: SlowForcing, path: PathLike) -> None:
+def check_size(chain: Chain) -> None:
     if chain.n > MAX_SPRINGS:
         raise InputError(
             f"a picture of the graph has room for {MAX_SPRINGS} springs, not {chain.n}"
         )
+
+
+def plot_graph(chain: Chain, slow: SlowForcing, path: PathLike) -> None:
+    check_size(chain)
     width = max(5.0, 2.0 * chain.n)
     figure = new_figure(4.5 + width, max(4.5, 0.17 * 2**chain.n))
     left, right = figure.subplots(1, 2, width_ratios=[4.5, width])

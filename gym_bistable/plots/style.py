@@ -1,8 +1,10 @@
 """What all pictures share: colours that the colour-blind can tell apart, and how they are saved."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -21,6 +23,17 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
 INK, GREY = "#222222", "#8A8A8A"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 BIT_COLOURS = (BLUE, ORANGE)
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def select(rows: Rows, **wanted: Any) -> Rows:
+    return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
+
+
+def columns(rows: Rows, *names: str) -> list[Any]:
+    """Arrays of floats, with NaN for None."""
+    return [np.array([row[name] for row in rows], float) for name in names]
 
 
 def new_figure(width: float, height: float, **options: Any) -> Figure:

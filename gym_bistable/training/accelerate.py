@@ -10,7 +10,6 @@ from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from threadpoolctl import threadpool_limits
 
 from gym_bistable.training import mlp, update
 from gym_bistable.training.mlp import Net, Singles
@@ -28,10 +27,7 @@ class Accelerate(BaseCallback):
         if obstacle := _obstacle(self.model):
             warnings.warn(f"using SB3's own, slower update: {obstacle}", stacklevel=2)
             return
-        import scipy.linalg  # noqa: F401  (Numba's BLAS, which must be loaded to be limited)
-
-        # Matrices this small lose time on more than one thread.
-        self._limits = threadpool_limits(1)
+        self._limits = mlp.one_blas_thread()
         self.model.__class__ = CompiledTD3  # a zoo file can name a callback, but no algorithm
 
     def _on_step(self) -> bool:

@@ -1,15 +1,10 @@
-"""The gradient of a policy's cost, carried back through the simulator and the network.
-
-The cost of a step is a smooth distance from the target, in the units of the "relative"
-observation. Springs nearer the wall weigh more: they are the hardest to move, and without that
-pull a policy settles for writing the others.
-"""
+"""The gradient of a policy's cost, carried back through the simulator and the network."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gym_bistable.envs.batch import Batch, Observations
+from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.jit import compiled
 from gym_bistable.physics.kernels import Floats, linearise
 from gym_bistable.training import mlp
@@ -17,21 +12,25 @@ from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles
 
 
 class Cost(NamedTuple):
-    """`knee * log(1 + distance / knee)`, for `distance = Σ weights * sqrt(error² + floor²)`.
+    """The cost of one step: `Σ_k weights[k] log(1 + distance_k / knee)`.
 
-    Beyond the knee it flattens, and so comes closer to counting the steps until arrival.
+    `distance_k` is how far the k springs nearest the wall are from rest in the target, in the
+    units of the "relative" observation. Force passes along the chain as the cube of a deformation,
+    so an inner spring moves only while the outer ones swing wide. A plain distance charges for
+    those swings, and a policy settles for writing the outer bits. Nested under a logarithm, they
+    are cheap for as long as an inner spring is wrong.
     """
 
-    weights: Floats  # (2n,)
-    speed: float
-    floor: float
+    weights: Floats  # (n,)
+    speed: float  # the weight of a squared velocity in a squared distance
+    floor: float  # added to each distance in quadrature, which makes it smooth at zero
     knee: float
     clip: float  # the largest norm of one rollout's adjoint
 
 
 @compiled()
 def _add_cost(cost: Cost, share: float, errors: Floats, scales: Floats, adjoint: Floats) -> float:
-    """Add one step's gradient by the scaled state to `adjoint` (2n, B), clip it, and give the cost."""
+    """One step's cost. Its gradient by the scaled state is added to `adjoint` (2n, B)."""
     total, n = 0.0, len(cost.weights)
     pulls = np.empty(n)
     for j in range(adjoint.shape[1]):
@@ -83,15 +82,18 @@ def _step_back(
 
 
 class Tape:
-    """Room for rollouts of up to `steps` steps in a batch whose size is a multiple of `LANES`."""
+    """Rollouts of up to `steps` steps, in a batch whose size is a multiple of `LANES`.
+
+    The rollouts use the chain's own substeps, and their Jacobians use `substeps`.
+    """
 
     def __init__(self, net: Net, batch: Batch, steps: int, substeps: int) -> None:
         self.net, self.batch, self.substeps = net, batch, substeps
         self.works = [mlp.workspace(net, batch.size) for _ in range(steps)]
         self.points = np.empty((steps + 1, 2 * len(batch.springs) + 1, batch.size))
 
-    def roll(self, observations: Observations, steps: int) -> Floats:
-        """Run the policy in the environments. Returns the successes (steps, B)."""
+    def roll(self, observations: Observations, steps: int) -> Flags:
+        """Run the policy in the environments. Returns which of them met with success."""
         batch, e = self.batch, self.batch.episodes
         successes = np.empty((steps, batch.size), bool)
         for t, work in enumerate(self.works[:steps]):
@@ -101,7 +103,7 @@ class Tape:
             observations, _, (successes[t], _) = batch.step()
             self.points[t, -1] = e.drive[0, : batch.size]
         self.points[steps, :-1] = e.states[:, : batch.size]
-        return successes
+        return np.any(successes, axis=0)
 
     def gradient(self, cost: Cost, shares: Floats) -> tuple[float, Singles]:
         """The mean cost of the last rollouts, whose steps count by `shares`, and its gradient."""

@@ -5,12 +5,15 @@ order; the widths from input to output; an index into `ACTIVATIONS`. Its last la
 Signals are stored one row per unit and one column per sample, so that every loop is long.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
+from gym_bistable.control.agent import Network
 from gym_bistable.jit import compiled
 
 Singles = NDArray[np.float32]
@@ -23,7 +26,28 @@ f32 = np.float32
 _FAST = {"contract", "reassoc", "nsz"}
 
 
-@register_jitable
+def flatten(layers: Network, activation: str) -> Net:
+    theta = np.concatenate([part.ravel() for layer in layers for part in layer], dtype=np.float32)
+    sizes = np.array([layers[0][0].shape[1], *(len(bias) for _, bias in layers)])
+    return theta, sizes, ACTIVATIONS.index(activation)
+
+
+def layers_of(net: Net) -> Network:
+    """The inverse of `flatten`, as a copy."""
+    theta, layers = net[0].copy(), []
+    for inputs, outputs in pairwise(net[1]):
+        weight, bias, theta = np.split(theta, [inputs * outputs, (inputs + 1) * outputs])
+        layers.append((weight.reshape(outputs, inputs), bias))
+    return layers
+
+
+def one_blas_thread() -> Any:
+    """A context for these functions: matrices this small lose time on more threads."""
+    import scipy.linalg  # noqa: F401  (Numba's BLAS, which must be loaded to be limited)
+
+    return threadpool_limits(1)
+
+
 def workspace(net: Net, samples: int) -> Singles:
     """Room for each unit's VALUE, its activation's SLOPE, and the loss's GRADIENT by it."""
     return np.empty((3, net[1].sum(), samples), np.float32)
@@ -62,7 +86,7 @@ def _activate(activation: int, bias: Singles, value: Singles, slope: Singles) ->
 
 @compiled()
 def forward(net: Net, work: Singles, squash: bool) -> Singles:
-    """Run the inputs in the first rows of `work[VALUE]` to the one output, through tanh if `squash`."""
+    """The one output, through tanh if `squash`, for inputs in the first rows of `work[VALUE]`."""
     theta, sizes, activation = net
     at = row = 0
     for layer in range(len(sizes) - 1):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import optuna
 
-from gym_bistable.control.score import Score
 from gym_bistable.errors import InputError
 from gym_bistable.training import search_space
 from gym_bistable.training.experiment import UNTIL_STOPPED, learn, make_model
@@ -16,11 +15,6 @@ from gym_bistable.training.run_folder import Job
 from gym_bistable.training.scorekeeper import Scorekeeper
 
 MARKS = 10  # scorings in each run
-
-
-def cost(score: Score) -> float:
-    """Mean steps, where a transition that is not written and held counts as `max_steps`."""
-    return float(np.mean([p.steps if p.holds else p.chain.max_steps for p in score.transitions]))
 
 
 class _Timed(Scorekeeper):
@@ -38,7 +32,7 @@ class _Timed(Scorekeeper):
             self._score()
             assert self.record.best_score is not None
             while len(self.costs) < marks:
-                self.costs.append(cost(self.record.best_score))
+                self.costs.append(float(np.mean(self.record.best_score.costs)))
                 self.report(self.costs[-1])
         self.stop = len(self.costs) == MARKS
 
@@ -46,7 +40,7 @@ class _Timed(Scorekeeper):
 def objective(
     trial: optuna.Trial, base: Job, space: search_space.Space, seconds: float, seeds: int
 ) -> float:
-    """Half the best agent's `cost` averaged over a run, plus half its cost at the end."""
+    """Half the best agent's mean `Score.costs` over a run, plus half of it at the end."""
     point = {name: _suggest(trial, name, values) for name, values in space.items()}
     recipe = search_space.apply(base.recipe, point)
     settings = dataclasses.replace(base.settings, rest_share=recipe["env_kwargs"]["rest_share"])

@@ -53,9 +53,8 @@ def load_recipe(env_id: str, path: PathLike | None = None) -> tuple[str, Recipe]
     if env_id not in recipes:
         raise InputError(f"{path} has no settings for {env_id}")
     recipe = recipes[env_id]
-    for key in ("policy", "n_timesteps"):
-        if key not in recipe:
-            raise InputError(f"{path}: the settings of {env_id} lack {key!r}")
+    if "n_timesteps" not in recipe:
+        raise InputError(f"{path}: the settings of {env_id} lack 'n_timesteps'")
     if not isinstance(recipe.get("env_kwargs", {}), dict):
         raise InputError(f"{path}: env_kwargs must be a mapping")
     return env_id, recipe

@@ -14,7 +14,7 @@ from gym_bistable.control import agent_file
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.score import Score
 from gym_bistable.errors import InputError
-from gym_bistable.files import check_format, read_text, write_csv, write_json
+from gym_bistable.files import read_json, read_text, write_csv, write_json
 from gym_bistable.physics.states import transitions
 
 FORMAT = 1
@@ -67,9 +67,8 @@ class Stage:
         """What `Record.stage` wrote, scored again."""
         path = folder / agent_file.AGENT_FILE
         agent = agent_file.load_agent_file(path)
+        result = read_json(folder / "result.json", FORMAT)
         try:
-            result = json.loads(read_text(folder / "result.json", 1))
-            check_format(folder / "result.json", result, FORMAT)
             rows = csv.DictReader(read_text(folder / "curve.csv", 100).splitlines())
             curve = [{key: json.loads(row[key] or "null") for key in CURVE} for row in rows]
             outcome = result["learning_time"], result["ending"]

@@ -1,6 +1,5 @@
 """A run's folder: what was asked for, and how far it has come."""
 
-import json
 import platform
 import time
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import load_agent_file, save_agent
 from gym_bistable.envs.settings import Settings
 from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, check_format, read_text, write_json
+from gym_bistable.files import PathLike, read_json, write_json
 from gym_bistable.training.recipes import Recipe
 
 FORMAT = 1
@@ -68,6 +67,19 @@ def versions() -> dict[str, str]:
 def fresh_path(kind: str) -> Path:
     """`runs/KIND-N`, with the lowest N that is free."""
     return next(path for n in count(1) if not (path := RUNS / f"{kind}-{n}").exists())
+
+
+def marks_study(marker: Path, name: str) -> bool:
+    """Whether `marker` exists. It is an error if it marks its folder for another study."""
+    if marker.exists() and read_json(marker, FORMAT).get("study") != name:
+        raise InputError(
+            f"{marker.parent} holds results for another chain or start: choose another folder"
+        )
+    return marker.exists()
+
+
+def mark_study(marker: Path, name: str, about: dict[str, Any]) -> None:
+    write_json(marker, {"format": FORMAT, "study": name, **about, "versions": versions()})
 
 
 class RunFolder:
@@ -131,14 +143,12 @@ class RunFolder:
         (self.path / "start.npz").unlink(missing_ok=True)
 
     def load_job(self) -> Job:
-        text = read_text(self.settings, 10)
+        stored = read_json(self.settings, FORMAT)
         try:
-            stored = json.loads(text)
-            check_format(self.settings, stored, FORMAT)
             stored["settings"] = Settings.from_keywords(**stored["settings"])
             stored["start"] = load_agent_file(self.path / "start.npz") if stored["start"] else None
             return Job(**{field.name: stored[field.name] for field in fields(Job)})
-        except (json.JSONDecodeError, KeyError, TypeError) as error:
+        except (KeyError, TypeError) as error:
             raise InputError(f"{self.settings} is damaged: {error!r}") from None
 
     def checkpoint_due(self) -> bool:

@@ -19,17 +19,19 @@ from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.progress import Progress, silent
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.loading import as_agent
-from gym_bistable.training.recipes import load_recipe, settings_of
+from gym_bistable.training.recipes import FOLDER, load_recipe, settings_of
 from gym_bistable.training.record import Stage
 from gym_bistable.training.run_folder import Job, RunFolder, fresh_path
 
 MAX_TIMESTEPS = 10**12
+METHODS = ("td3", "gradient")
 
 
 def train(
     chain: Chain | None = None,
     out: PathLike | None = None,
     *,
+    method: str = "td3",
     seed: int = 0,
     start: Agent | PathLike | None = None,
     timesteps: int | None = None,
@@ -42,11 +44,11 @@ def train(
 ) -> Stage:
     """Train an agent, keep the best one in the new folder `out`, and score it.
 
-    `start` is an agent to begin from, whose chain is then the default. `hyperparams` is an
-    rl-zoo3 file to use in place of the shipped one, and `env_id` picks its entry. `command` is
-    recorded with the agent.
+    `method` is "td3", or "gradient" to descend through the simulator. `start` is an agent to
+    begin from, whose chain is then the default. `hyperparams` is a file to use in place of the
+    shipped one, and `env_id` picks its entry. `command` is recorded with the agent.
     """
-    job = make_job(chain, seed, as_agent(start), hyperparams, env_id, noise)
+    job = make_job(chain, seed, as_agent(start), hyperparams, env_id, noise, method)
     if timesteps is not None:
         job.recipe["n_timesteps"] = timesteps
     whole("timesteps", job.recipe["n_timesteps"], 1, MAX_TIMESTEPS)
@@ -95,14 +97,17 @@ def make_job(
     hyperparams: PathLike | None = None,
     env_id: str | None = None,
     noise: Noise | None = None,
+    method: str = "td3",
 ) -> Job:
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if start is not None:
         chain = start.on(chain).chain
     if env_id is None:
         env_id = id_for(chain.n if chain else 3, start.observation if start else "relative")
     elif env_id not in IDS:
         raise InputError(f"unknown environment {env_id!r}: the ids are {', '.join(IDS)}")
-    env_id, recipe = load_recipe(env_id, hyperparams)
+    env_id, recipe = load_recipe(env_id, hyperparams or FOLDER / f"{method}.yml")
     settings = settings_of(env_id, recipe)
     if start is not None and start.observation != settings.observation:
         raise InputError(
@@ -111,7 +116,7 @@ def make_job(
     settings = dataclasses.replace(
         settings, chain=chain or settings.chain, noise=noise or settings.noise
     )
-    return Job("td3", env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
+    return Job(method, env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
 
 
 def rungs_of(job: Job) -> list[tuple[str, bool]]:
@@ -148,6 +153,10 @@ def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) 
 
 
 def _trainer(job: Job, folder: RunFolder) -> Any:
+    if job.method == "gradient":
+        from gym_bistable.training.gradient_run import GradientRun
+
+        return GradientRun(job, folder)
     from gym_bistable.training.td3_run import TD3Run
 
     return TD3Run(job, folder)

@@ -1,6 +1,5 @@
 """`tune`: an Optuna study of TD3's hyperparameters on one chain."""
 
-import json
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,21 +12,20 @@ from gym_bistable.control.agent import Agent
 from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.settings import Settings
 from gym_bistable.errors import InputError, real, whole
-from gym_bistable.files import PathLike, check_format, read_text, write_csv, write_json
+from gym_bistable.files import PathLike, check_format, write_csv
 from gym_bistable.physics.chain import Chain
 from gym_bistable.progress import Progress, silent
 from gym_bistable.redaction import redact
 from gym_bistable.training import search_space
 from gym_bistable.training.loading import as_agent
 from gym_bistable.training.recipes import Recipe, save_recipe
-from gym_bistable.training.run_folder import RUNS, Job, RunFolder, versions
+from gym_bistable.training.run_folder import RUNS, Job, RunFolder, mark_study, marks_study
 from gym_bistable.training.runs import make_job
 from gym_bistable.training.storage import storage_errors, study_name
-from gym_bistable.training.workers import FINISHED, Task, run_workers, trials_in
+from gym_bistable.training.workers import FINISHED, MAX_WORKERS, Task, run_workers, trials_in
 
 FORMAT = 1
 MAX_TRIALS = 100_000
-MAX_WORKERS = 256
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,9 @@ def tune(
         space = {name: x for name, x in space.items() if name not in search_space.NETWORK}
     name = study_name("td3", identity)
     folder = Path(out or RUNS / f"tune-{name[-6:]}")
-    _check_folder(folder, name)
+    marker = folder / "study.json"
+    if not marks_study(marker, name):
+        RunFolder(folder).check_unused(allowed=(".log", ".db", ".sqlite", ".sqlite3"))
 
     location = storage or str(folder / "journal.log")
     objective = _Trial(job, space, 0, 0)
@@ -118,24 +118,9 @@ def tune(
     with storage_errors(location):
         budget = _agree_on_budget(task.open(), identity, asked, job.settings.chain.n)
         objective.seconds, objective.seeds = budget["seconds"], budget["seeds"]
-        about = {"study": name, "storage": redact(location), **identity, **budget}
-        write_json(folder / "study.json", {"format": FORMAT, **about, "versions": versions()})
+        mark_study(marker, name, {"storage": redact(location), **identity, **budget})
         study = run_workers(task, workers, lambda study: progress(*_standing(study, trials)))
         return _report(study, job, folder)
-
-
-def _check_folder(folder: Path, name: str) -> None:
-    marker = folder / "study.json"
-    if marker.exists():
-        try:
-            stored = json.loads(read_text(marker, 1))
-        except json.JSONDecodeError as error:
-            raise InputError(f"{marker} is damaged: {error}") from None
-        check_format(marker, stored, FORMAT)
-        if stored.get("study") != name:
-            raise InputError(f"{folder} holds the study of another chain: choose another folder")
-    else:
-        RunFolder(folder).check_unused(allowed=(".log", ".db", ".sqlite", ".sqlite3"))
 
 
 def _agree_on_budget(

@@ -23,6 +23,7 @@ from optuna.trial import FrozenTrial, TrialState
 from gym_bistable.errors import InputError
 from gym_bistable.training.storage import RETRIES, is_journal, open_storage, storage_errors
 
+MAX_WORKERS = 256
 FINISHED = (TrialState.COMPLETE, TrialState.PRUNED)
 
 _POLL_SECONDS = 0.5

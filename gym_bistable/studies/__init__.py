@@ -1,0 +1,1 @@
+"""The results of Jules, Michel, Douin and Lechenault, computed anew."""
