@@ -74,7 +74,7 @@ def python():
 
 @pytest.fixture
 def random_chain():
-    """Chains unlike the default, from a tenth of a millimetre and a gram up, with settings to match."""
+    """Chains unlike the default, down to millimetres and grams, with settings to match."""
 
     def draw(seed, n=3):
         rng = np.random.default_rng(seed)

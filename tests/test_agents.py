@@ -60,5 +60,8 @@ def test_a_bad_measurement_gives_no_force(deformations):
 
 @pytest.mark.slow
 def test_writing_needs_no_torch(python):
-    code = "import sys, gym_bistable as g; g.write('111', '010'); print(*{'torch', 'matplotlib'} & {*sys.modules})"
+    code = (
+        "import sys, gym_bistable; gym_bistable.write('111', '010'); "
+        "print(*{'torch', 'matplotlib'} & {*sys.modules})"
+    )
     assert python("-c", code).split() == []

@@ -35,7 +35,10 @@ def ramp_until_it_flips(chain, state, direction):
 def test_every_edge_is_what_a_slow_ramp_does(seed):
     chain = Chain(
         *np.random.default_rng(seed).uniform(0.03, 0.06, (2, 3)),
-        eta=3, max_force=0.1, dt=1, substeps=30,
+        eta=3,
+        max_force=0.1,
+        dt=1,
+        substeps=30,
     )
     graph = slow_forcing(chain).graph
     assert len(graph.edges) == 14

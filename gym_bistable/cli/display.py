@@ -51,15 +51,13 @@ def working(label: str) -> Iterator[Progress]:
         def on_start(self, _: Any) -> None:
             if not self.told:
                 self.told = True
-                note(
-                    "Compiling for this length of chain. That happens once, and takes a few seconds."
-                )
+                note("Compiling. That takes some seconds, once for each length of chain.")
 
         def on_end(self, _: Any) -> None:
             pass
 
     with ExitStack() as stack:
-        stack.enter_context(event.install_listener("numba:compile", Compiling()))  # type: ignore
+        stack.enter_context(event.install_listener("numba:compile", Compiling()))
         yield _bar(label, stack) if sys.stderr.isatty() else _lines(label)
 
 

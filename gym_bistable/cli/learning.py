@@ -82,9 +82,7 @@ def train(
     ]
     report(as_json, stage.to_dict(), lines)
     if not stage.score.complete:
-        note(
-            "Train for longer with --timesteps, or carry an agent from a nearby damping with `transfer`."
-        )
+        note("Train for longer (--timesteps), or `transfer` an agent from a nearby damping.")
     return stage.score.complete
 
 
@@ -215,7 +213,7 @@ def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
         "" if tuned.baseline is None else f", against {tuned.baseline:.1f} for the current recipe"
     )
     lines = [
-        f"The study has {tuned.trials} finished trials, {tuned.pruned} of them pruned; raise --trials for more.",
+        f"{tuned.trials} trials are finished, {tuned.pruned} by pruning; raise --trials for more.",
         f"Trial {tuned.best_trial} is best, at {tuned.best_value:.1f} steps{baseline}.",
         table(
             ["setting", "value"],

@@ -88,10 +88,11 @@ def replay(
         if gif:
             animate(*motion, result.state, gif)
 
+    duration = result.times[-1] - result.times[0]
     ends = zip(result.deformations, chain.rest(result.state), result.velocities, strict=True)
     rows = [(i, *(f"{1e3 * x:.4g}" for x in end)) for i, end in enumerate(ends, 1)]
     lines = [
-        f"{start} → {result.state} after {result.steps} steps ({result.times[-1] - result.times[0]:.4g} s) "
+        f"{start} → {result.state} after {result.steps} steps ({duration:.4g} s) "
         f"at η = {chain.eta:g} kg/s. It {outcome} for {chain.hold_time:g} s.",
         table(["spring", "deformation (mm)", "its well (mm)", "velocity (mm/s)"], rows),
         *(f"Saved {path}" for path in (plot, gif) if path),

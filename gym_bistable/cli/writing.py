@@ -144,7 +144,7 @@ def _advice(controller: "Controller") -> str:
     return (
         f"In a chain file, raise max_steps (now {chain.max_steps}), dt ({chain.dt:g} s) or "
         f"max_force ({chain.max_force:g} N), or bring eta ({chain.eta:g}) nearer "
-        f"{chain.natural_damping:.2g} kg/s. Or search longer, with --effort {4 * controller.effort:g}."
+        f"{chain.natural_damping:.2g} kg/s. Or search with --effort {4 * controller.effort:g}."
     )
 
 

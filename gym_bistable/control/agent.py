@@ -98,12 +98,13 @@ class Agent:
         chain = self.chain
         if chain.n * (chain.max_steps * chain.dt + chain.hold_time) / chain.substep > _SHORT_RUN:
             return self.write_all([(start, target)])[0]
-        state, forces = at_rest(chain, start), []
+        state, n = at_rest(chain, start), chain.n
+        forces: list[float] = []
         with interpreted():
             while len(forces) < chain.max_steps:
-                forces.append(self.force(*np.split(state, 2), target))
+                forces.append(self.force(state[:n], state[n:], target))
                 state = simulate(chain, state, forces[-1:])[-1]
-                if self.is_written(*np.split(state, 2), target):
+                if self.is_written(state[:n], state[n:], target):
                     break
             return judge(chain, start, target, forces, "agent")
 

@@ -34,7 +34,7 @@ def usual_noise(chain: Chain) -> Noise:
 
 @dataclass(frozen=True)
 class Reliability:
-    """Of `trials`, `survived` ended in the right state and held it. `loop` is "open" or "closed"."""
+    """Of `trials`, `survived` ended in the right state and held. `loop` is "open" or "closed"."""
 
     trials: int
     survived: int

@@ -31,6 +31,7 @@ _AIM, _SLACK = 0.96, 0.03
 # Where a state does not hold, the aim tightens by these factors in turn.
 _TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
 _ITERATIONS = 300
+_SHORT_CHAIN = 4
 _FIRST_TRIES = 40
 _RESTARTS = 15  # for three springs; fewer for long chains, where each costs far more
 
@@ -46,10 +47,9 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     search = Search.of(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, [0.0], "planner")
-    best = search.first(math.ceil(_FIRST_TRIES * effort))
+    best = search.first(math.ceil(_FIRST_TRIES * effort * max(1, (chain.n / 3) ** 1.5)))
     if best is None:
         return judge(chain, start, target, search.nearest * chain.max_force, "planner")
-    best = search.shorten(best)
     for attempt in range(math.ceil(_RESTARTS * effort * min(1, (3 / chain.n) ** 3))):
         # A little more time than the best lets a new family of protocols in.
         steps = min(round(len(best) * (1.0, 1.15, 1.35)[attempt % 3]), search.longest)
@@ -92,12 +92,34 @@ class Search:
 
     def guess(self, steps: int) -> Floats:
         """Random forces that wander over a few swings."""
-        knots = self.generator.integers(3, 4 + 2 * self.chain.n)
-        strength = self.generator.choice([0.1, 0.4, 1.0])
-        return np.clip(stretch(self.generator.normal(0, strength, knots), steps), -1, 1)
+        n, choose = self.chain.n, self.generator.choice
+        strength = choose([0.1, 0.4, 1.0] if n <= _SHORT_CHAIN else [0.4, 1.0, 3.0])
+        knots = self.generator.normal(0, strength, self.generator.integers(3, 4 + 2 * n))
+        actions = np.clip(stretch(knots, steps), -1, 1)
+        if n <= _SHORT_CHAIN:
+            return actions
+        # In a long chain the solver would write the easy outer springs and stop there. So it is
+        # shown the spring at the wall alone, then one more at a time, each with a later deadline.
+        # This is only a guess, so a rough integration will do.
+        rough, earliest = max(3, self.chain.rk4_substeps // 3), choose([0.5, 0.65, 0.8, 1.0])
+        for shown in range(1, n + 1):
+            width, iterations = (2.0, 20) if shown < n else (_AIM, _ITERATIONS)
+            seen = np.arange(2 * n)[:, None] % n < shown
+            box = self._box(np.where(seen, width / self.problem.weight, np.inf))
+            part = actions[: math.ceil(steps * (earliest + (1 - earliest) * shown / n))]
+            part[:], _ = shooting.solve(
+                self.chain.springs, box._replace(substeps=rough), part, iterations, 0.01
+            )
+        return actions
+
+    def _box(self, reach: Floats) -> shooting.Problem:
+        return self.problem._replace(low=self.problem.low - reach, high=self.problem.high + reach)
 
     def first(self, tries: int) -> Floats | None:
-        """Any protocol, from horizons that grow from the chain's own time scale to the limit."""
+        """A shortened protocol within the limit, from horizons that grow from the chain's own.
+
+        They grow past the limit, since a protocol is easier to find with time to spare.
+        """
         chain = self.chain
         swing = (chain.max_force / chain.stiffness) ** (1 / 3)
         time = (
@@ -105,8 +127,10 @@ class Search:
         ) ** 0.5 + chain.eta * swing / chain.max_force / 3
         usual = max(2 * chain.n, 0.5 * chain.n**2 * time / chain.dt)
         for attempt in range(tries):
-            steps = min(round(usual * 1.4 ** (attempt % 6 + attempt // 12)), self.longest)
-            if (found := self.settle(self.guess(steps))) is not None:
+            cap = self.longest * (1.2 if attempt % 6 == 5 else 1.0)
+            steps = round(min(usual * 1.4 ** (attempt % 6 + attempt // 12), cap))
+            found = self.settle(self.guess(steps))
+            if found is not None and len(found := self.shorten(found)) <= self.longest:
                 return found
         return None
 
@@ -124,11 +148,9 @@ class Search:
         """A protocol of the same length that succeeds and holds, or None."""
         chain, p = self.chain, self.problem
         for share in _TIGHTER:
-            reach = share * _AIM / p.weight
-            box = p._replace(low=p.low - reach, high=p.high + reach)
-            goal = (share * _SLACK) ** 2
+            box, goal = self._box(share * _AIM / p.weight), (share * _SLACK) ** 2
             actions, cost = shooting.solve(chain.springs, box, actions, _ITERATIONS, goal)
-            if share == 1.0 and cost < self.nearest_cost:
+            if share == 1.0 and cost < self.nearest_cost and len(actions) <= self.longest:
                 self.nearest, self.nearest_cost = actions, cost
             if not cost <= goal:
                 return None

@@ -35,7 +35,7 @@ class Protocol:
     @property
     def times(self) -> Floats:
         """When (s) each force begins, and then when the last one ends."""
-        return np.arange(self.steps + 1) * self.chain.dt
+        return np.arange(self.steps + 1, dtype=np.float64) * self.chain.dt
 
     @property
     def states(self) -> Floats:

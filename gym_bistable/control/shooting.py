@@ -65,8 +65,8 @@ def _jacobian(
                 own[i, t] = points[i, t, k]
         local = linearise(springs, own, p.params[:, k].copy(), p.dt, p.substeps)
         adjoint, earlier = np.zeros((size + 1, len(outside))), np.empty((size + 1, len(outside)))
-        for r, i in enumerate(outside):
-            values[row + r], adjoint[i, r] = residual[i, k], p.weight[i, k]
+        for r, part in enumerate(outside):
+            values[row + r], adjoint[part, r] = residual[part, k], p.weight[part, k]
         for t in range(steps - 1, -1, -1):
             earlier.fill(0.0)
             for j in range(size + 1):
@@ -91,7 +91,7 @@ def _dot(a: Floats, b: Floats) -> float:
 
 @compiled()
 def _least_norm(jacobian: Floats, wanted: Floats, damping: float) -> Floats:
-    """`y` in `(J Jᵀ + damping) y = wanted`, by Cholesky: a call of LAPACK costs more at this size."""
+    """`y` in `(J Jᵀ + damping) y = wanted`, by Cholesky: calling LAPACK costs more at this size."""
     count = len(wanted)
     factor, y = np.zeros((count, count)), wanted.copy()
     for i in range(count):

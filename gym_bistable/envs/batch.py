@@ -25,7 +25,7 @@ Flags = NDArray[np.bool_]
 
 
 class Batch:
-    """`size` independent episodes. With `autoreset`, one that has ended restarts in its next step."""
+    """`size` independent episodes. With `autoreset`, an ended one restarts in its next step."""
 
     def __init__(self, settings: Settings, size: int, autoreset: bool = False) -> None:
         n = settings.chain.n
@@ -69,7 +69,7 @@ class Batch:
         drag = self.episodes.params[rows]
         drag[:] = new.eta * (drag / old.eta if old.eta else 1.0)  # each mass keeps its error
 
-    def spaces(self) -> tuple[spaces.Box, spaces.Box]:
+    def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """One environment's observation and action spaces, which depend on `n` alone."""
         n = len(self.springs)
         high = np.repeat(np.float32([np.finfo(np.float32).max, 1]), [2 * n, n])  # type: ignore

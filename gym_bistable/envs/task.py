@@ -86,7 +86,7 @@ def observation_frame(chain: Chain, kind: str) -> Floats:
     if kind not in OBSERVATIONS:
         raise InputError(f"observation must be one of {', '.join(OBSERVATIONS)}, not {kind!r}")
     if kind == "paper":
-        rows = [-chain.spring_lengths, -chain.spring_lengths, 1.0, 1.0, 1.0]
+        rows: list[Any] = [-chain.spring_lengths, -chain.spring_lengths, 1.0, 1.0, 1.0]
     else:
         scales = [0.1 / chain.position_tolerance, 0.1 / chain.velocity_tolerance]
         rows = [np.negative(chain.delta0), np.array(chain.delta1), *scales, 0.0]

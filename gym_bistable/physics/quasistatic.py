@@ -33,7 +33,7 @@ def _fields(stiffness: float, delta0: Any, delta1: Any) -> Any:
 
 
 def switching_fields(chain: Chain) -> Any:
-    """`(F-, F+)` in newtons for each spring, (n, 2): the steady forces that flip it to 0 and to 1."""
+    """`(F-, F+)` for each spring, (n, 2): the steady forces (N) that flip it to 0 and to 1."""
     return _fields(chain.stiffness, np.array(chain.delta0), np.array(chain.delta1))
 
 

@@ -20,6 +20,7 @@ from gym_bistable.plots.style import (
     ORANGE,
     Rows,
     columns,
+    halves,
     new_figure,
     select,
 )
@@ -30,7 +31,7 @@ ETA = "damping η (kg/s)"
 def model_figure(chain: Chain, slow: SlowForcing) -> Figure:
     check_size(chain)
     figure = new_figure(4.5 + max(5, 2 * chain.n), 2.2 + max(4.3, 0.17 * 2**chain.n))
-    top, bottom = figure.subfigures(2, height_ratios=[2.2, max(4.3, 0.17 * 2**chain.n)])
+    top, bottom = halves(figure, 2, height_ratios=[2.2, max(4.3, 0.17 * 2**chain.n)])
     state = [*slow.garden_of_eden, "0" * chain.n][0]
     scene = Scene(chain, top.subplots())
     scene.draw(chain.rest(state), state, chain.max_force, 0.0)
@@ -107,7 +108,7 @@ def _draw_trace(axes: Any, chain: Chain, rows: Rows) -> None:
 
 def four_springs_figure(chain: Chain, transition: Transition, curves: Rows, rows: Rows) -> Figure:
     figure = new_figure(11, 1.2 + 1.05 * chain.n)
-    left, right = figure.subfigures(1, 2)
+    left, right = halves(figure, 1)
     learning = left.subplots()
     _draw_rates(learning, curves, GREY, "success in the last 100 training episodes")
     held = [{**row, "success_rate": row["held"] / row["total"]} for row in curves]
@@ -128,7 +129,7 @@ def protocols_figure(
     chain: Chain, transition: Transition, traces: Rows, durations: Rows, shown: Sequence[float]
 ) -> Figure:
     figure = new_figure(12, 5.6 + 1.05 * chain.n)
-    top, bottom = figure.subfigures(2, height_ratios=[4.2, 1.4 + 1.05 * chain.n])
+    top, bottom = halves(figure, 2, height_ratios=[4.2, 1.4 + 1.05 * chain.n])
     panels: Mapping[str, Any] = top.subplot_mosaic([["a", "a", "d"], ["b", "c", "d"]])
     quantities = {
         "a": ("force_N", "force (N)", f"a) TD3 agents, {' → '.join(transition)}"),

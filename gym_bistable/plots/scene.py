@@ -84,7 +84,7 @@ def animate(
     scene, forces = Scene(chain), np.append(forces, 0.0)
     shown = np.unique(np.linspace(0, len(times) - 1, MAX_FRAMES).round().astype(int))
     first, *rest = (
-        Image.fromarray(scene.frame(states[t, : chain.n], target, forces[t], times[t]))
+        Image.fromarray(scene.frame(states[t, : chain.n], target, forces[t], times.item(t)))
         for t in shown
     )
     durations = [700, *[100] * (len(rest) - 1), 1500] if rest else 1500

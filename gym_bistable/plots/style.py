@@ -43,6 +43,11 @@ def new_figure(width: float, height: float, **options: Any) -> Figure:
     return figure
 
 
+def halves(figure: Figure, rows: int, **options: Any) -> Any:
+    """Two sub-figures, in one row or two."""
+    return figure.subfigures(rows, 2 // rows, **options)
+
+
 def save(figure: Figure, path: PathLike) -> None:
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in figure.canvas.get_supported_filetypes():

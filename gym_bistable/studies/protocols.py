@@ -25,7 +25,7 @@ def protocols(request: Request) -> dict[str, Any]:
         "chain": chain.replace(eta=dampings(chain, [2])[0]).to_dict(),
         "transition": request.transition,
     }
-    points = [
+    points: list[Point] = [
         {
             **common,
             "method": "agent",

@@ -17,7 +17,7 @@ from gym_bistable.studies.sweep import Point
 
 PREDICTED = {"mass": 1 / 2, "max_force": 1 / 3, "stiffness": 1 / 6}
 
-# Multiples of the chain's own value. For the default chain, those of mass and force are the paper's.
+# Multiples of the chain's own value. Those of mass and force span the paper's ranges.
 _DENSE = {
     "mass": (0.03, 0.1, 0.3, 1, 3, 8, 20),
     "max_force": (0.05, 0.15, 0.4, 1, 2.5, 6, 15),
@@ -55,7 +55,7 @@ def scaling(request: Request) -> dict[str, Any]:
     for (method, scales), name in product(series, PREDICTED):
         for factor in (_DENSE if full and method == "planner" else _COARSE)[name]:
             own = varied(chain, name, factor, scales == "scaled")
-            point = {"method": method, "chain": own.to_dict(), "sample": 56 if full else 8}
+            point: Point = {"method": method, "chain": own.to_dict(), "sample": 56 if full else 8}
             point |= {"effort": 0.2} if method == "planner" else {"base": chain.to_dict()}
             if point not in points:
                 points.append(point)

@@ -35,7 +35,7 @@ class Accelerate(BaseCallback):
 
     def _on_training_end(self) -> None:
         if type(self.model) is CompiledTD3:
-            self.model.__class__ = TD3
+            self.model.__class__ = TD3  # type: ignore[assignment]
             self.model.__dict__.pop("_flat", None)
             self._limits.restore_original_limits()
 

@@ -56,7 +56,7 @@ def make_model(job: Job) -> tuple[TD3, list[BaseCallback]]:
 
 
 def learn(model: Any, steps: int, callbacks: list[BaseCallback]) -> None:
-    """`model.learn` on one thread, with denormal numbers flushed: the fastest for small networks."""
+    """`model.learn` on one thread, with denormals flushed: the fastest for small networks."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

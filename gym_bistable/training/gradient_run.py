@@ -98,8 +98,7 @@ class GradientRun:
                 if self.folder.checkpoint_due():
                     self._checkpoint()
                 self._update(1 - c.timesteps / total)
-        self.record.ending = "budget"
-        return [self.record.stage(self.folder.path)]
+        return [self.record.close("budget", self.folder.path)]
 
     def _horizon(self, score: Score) -> int:
         """A little longer than nearly every protocol: more would be spent standing still."""

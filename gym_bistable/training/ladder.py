@@ -31,8 +31,8 @@ def ladder(chain: Chain, etas: Sequence[float]) -> list[tuple[float, bool]]:
     rungs, last = [], chain.eta
     for eta in etas:
         chain.replace(eta=eta).rk4_substeps  # noqa: B018  (refuses a damping past the limits)
-        ends = np.interp([last / unit, eta / unit], _STRIDES, places)
-        between = np.linspace(*ends, math.ceil(abs(ends[1] - ends[0]) - 0.01) + 1)[1:-1]
+        low, high = np.interp([last / unit, eta / unit], _STRIDES, places)
+        between = np.linspace(low, high, math.ceil(abs(high - low) - 0.01) + 1)[1:-1]
         rungs += [(float(f"{x * unit:.3g}"), False) for x in np.interp(between, places, _STRIDES)]
         rungs.append((eta, True))
         last = eta

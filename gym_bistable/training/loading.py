@@ -90,7 +90,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         items = loader.construct_sequence(node, deep=True)
         return dict(items[0]) if tag.endswith("OrderedDict") else items
 
-    Loader.add_multi_constructor("tag:yaml.org,2002:python/", plain)  # type: ignore[no-untyped-call]
+    Loader.add_multi_constructor("tag:yaml.org,2002:python/", plain)
     try:
         return dict(yaml.load(read_text(path, 1), Loader))
     except (yaml.YAMLError, TypeError, IndexError) as error:

@@ -64,7 +64,7 @@ class Stage:
 
     @classmethod
     def load(cls, folder: Path) -> "Stage":
-        """What `Record.stage` wrote, scored again."""
+        """What `Record.close` wrote, scored again."""
         path = folder / agent_file.AGENT_FILE
         agent = agent_file.load_agent_file(path)
         result = read_json(folder / "result.json", FORMAT)
@@ -147,12 +147,12 @@ class Record:
             agent_file.save_agent(self.best, folder / agent_file.AGENT_FILE)
             write_csv(folder / "curve.csv", CURVE, (row.values() for row in self.curve))
 
-    def stage(self, folder: Path | None) -> Stage:
-        """The final score. With a `folder`, also the agent, the curve, its picture and the result."""
-        assert self.best is not None and self.ending is not None
-        score = final_score(self.best)
+    def close(self, ending: str, folder: Path | None) -> Stage:
+        """The final score. A `folder` receives the agent, the curve, its picture and the result."""
+        assert self.best is not None
+        self.ending, score = ending, final_score(self.best)
         path = folder and folder / agent_file.AGENT_FILE
-        stage = Stage(self.best, score, self.curve, self.learning_time, self.ending, path)
+        stage = Stage(self.best, score, self.curve, self.learning_time, ending, path)
         if folder is not None:
             from gym_bistable.plots.learning import plot_learning
 

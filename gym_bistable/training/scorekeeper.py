@@ -109,14 +109,15 @@ class Scorekeeper(BaseCallback):
 
     def _close(self, ending: str) -> None:
         self._score_if_new()
-        self.record.ending = ending
         folder = self.folder(len(self.records) - 1)
         assert self.record.best is not None
         load_weights(self.model, self.record.best)
         if folder is not None:
             with atomic(folder / "model.zip") as partial:
                 self.model.save(partial)
-        self.stages.append(self.record.stage(folder))  # last: its result marks the folder as done
+        self.stages.append(
+            self.record.close(ending, folder)
+        )  # last: its result marks the folder as done
 
     def _on_training_end(self) -> None:
         if self.records and self.record.ending is None:  # the zoo calls this twice
@@ -136,8 +137,9 @@ class Scorekeeper(BaseCallback):
         """Take up where `pack` was called. Call it before training starts."""
         records = enumerate(state["records"])
         self.records = [Record.unpack(header, arrays, f"record{i}.") for i, header in records]
-        closed = [record for record in self.records if record.ending]
-        self.stages = [record.stage(self.folder(i)) for i, record in enumerate(closed)]
+        self.stages = [
+            x.close(x.ending, self.folder(i)) for i, x in enumerate(self.records) if x.ending
+        ]
         self._first_step, self._began = state["first_step"], time.perf_counter() - state["seconds"]
 
 

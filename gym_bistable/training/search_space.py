@@ -38,7 +38,7 @@ _NET_ARCH = r"(?<=net_arch=)\[[\d, ]+\]"
 def _noise_spread(recipe: Recipe) -> dict[str, Any]:
     (found,) = (x for x in recipe["callback"] if "NoiseSpread" in str(x))
     (arguments,) = found.values()
-    return arguments  # type: ignore[no-any-return]
+    return arguments
 
 
 def read(recipe: Recipe) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def read(recipe: Recipe) -> dict[str, Any]:
 
 def apply(recipe: Recipe, point: Mapping[str, Any]) -> Recipe:
     """A copy of `recipe` at that point, whose numbers are rounded to three digits."""
-    p = read(recipe) | {
+    p: dict[str, Any] = read(recipe) | {
         k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in point.items()
     }
     new = copy.deepcopy(recipe)

@@ -27,7 +27,7 @@ class TransferCallback(Scorekeeper):
     | argument | meaning |
     |---|---|
     | `etas` | the dampings (kg/s), in order; rungs are added where a jump is too wide |
-    | `agent` | an `Agent` or its path to start from; by default the model as it is, new or trained |
+    | `agent` | an `Agent` or its path to start from; by default the model, new or trained |
     | `budget`, `min_steps` | the most and the fewest steps on one rung |
     | `out` | a folder for each rung's files; under rl-zoo3, by default the run's own |
     | `eval_env` | another environment that should follow; those of `EvalCallback`s always do |

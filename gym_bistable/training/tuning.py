@@ -30,7 +30,7 @@ MAX_TRIALS = 100_000
 
 @dataclass(frozen=True)
 class Tuned:
-    """A study's outcome. Values are in steps, and lower is better; `baseline` is the first trial's."""
+    """A study's outcome. Values are in steps, lower being better. `baseline` is trial 0's."""
 
     study: str
     trials: int
@@ -137,7 +137,7 @@ def _agree_on_budget(
     for key, value in asked.items():
         if value not in (None, budget[key]):
             raise InputError(
-                f"this study runs with {key} = {budget[key]:g}, not {value:g}: use another storage or folder"
+                f"this study runs with {key} = {budget[key]:g}, not {value:g}: use another storage"
             )
     return budget
 

@@ -16,7 +16,7 @@ Sample = tuple[Singles, Singles, Singles, Singles]
 
 @compiled()
 def gather(stored: Any, newest: int, n_steps: int, gamma: float, rows: Any, envs: Any) -> Sample:
-    """Observations over actions, later observations, n-step returns, and discounts (0 at an end)."""
+    """The critics' inputs, later observations, n-step returns, and discounts (0 at an end)."""
     observations, actions, next_observations, rewards, dones, timeouts = stored
     size, count = observations.shape[2], len(rows)
     inputs, later = np.empty((size + 1, count), np.float32), np.empty((size, count), np.float32)

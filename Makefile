@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet
+DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
+
+# The default torch for Linux brings several GB of CUDA, which these small networks never use.
+CPU_TORCH := torch==2.13.0+cpu
+CPU_INDEX := https://download.pytorch.org/whl/cpu
+
+.PHONY: demo test bench
+
+demo: .venv/installed
+	$(BIN)/gym-bistable train --out $(DEMO)
+	$(BIN)/gym-bistable write 111 010 --agent $(DEMO) \
+		--csv $(DEMO)/protocol.csv --plot $(DEMO)/protocol.png --gif $(DEMO)/protocol.gif
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/run.py
+
+.venv/installed: setup.cfg
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "gym-bistable needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	@echo "Installing into .venv, which takes a minute or two."
+	@if [ "$$(uname)" = Linux ] && ! command -v nvidia-smi >/dev/null; then \
+		$(PIP) $(CPU_TORCH) 2>/dev/null \
+		|| $(PIP) --retries 1 --index-url $(CPU_INDEX) torch \
+		|| echo "No CPU build of torch was found, so pip will take the default one."; \
+	fi
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: .venv/installed
+	$(PIP) --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,52 @@
+"""Runs the benchmarks named, by default all, and leaves their figures and a plot in runs/bench."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+from gym_bistable.files import write_json
+from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
+from gym_bistable.training.run_folder import versions
+
+PARTS = ("simulation", "learning", "growth")
+OUT = Path("runs/bench")
+
+
+def plot(rows):
+    figure = new_figure(9, 1.2 + 0.38 * len(rows))
+    axes = figure.subplots()
+    for y, row in enumerate(rows):
+        axes.plot([row["low"], row["high"]], [y, y], color=BLUE)
+        axes.plot(row["ratio"], y, "o", color=BLUE, label=None if y else "median and range")
+        axes.annotate(f"{row['ratio']:.3g}×", (row["high"], y), (8, -3), textcoords="offset points")
+    goals = [(row["goal"], y) for y, row in enumerate(rows) if row["goal"]]
+    axes.plot(*zip(*goals, strict=True), "|", color=ORANGE, ms=14, mew=2, label="goal")
+    axes.axvline(1, color=GREY, lw=0.5)
+    axes.set_yticks(range(len(rows)), [row["name"] for row in rows])
+    axes.set(xscale="log", xlabel="ratio (further right is better for gym-bistable)", xmargin=0.12)
+    axes.invert_yaxis()
+    axes.legend(frameon=False, loc="upper right")
+    save(figure, OUT / "speed.png")
+
+
+def main(parts):
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"no benchmark {unknown.pop()}: choose from {', '.join(PARTS)}")
+    for part in parts or PARTS:
+        rows = []
+        for row in importlib.import_module(part).measure():
+            print(
+                f"{row['ratio']:8.3g} ({row['low']:.3g} to {row['high']:.3g})  {row['name']}",
+                flush=True,
+            )
+            rows.append(row)
+        write_json(OUT / f"{part}.json", {"versions": versions(), "rows": rows})
+    saved = [path for part in PARTS[:2] if (path := OUT / f"{part}.json").exists()]
+    if saved:
+        plot([row for path in saved for row in json.loads(path.read_text())["rows"]])
+    print(f"The figures behind these ratios are in {OUT}.")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,132 @@
+"""The environments, the kernel and `write`, each beside its peer."""
+
+import re
+import subprocess
+import sys
+
+import gymnasium
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from timing import interleaved, row, speed_up
+
+from gym_bistable import Chain
+from gym_bistable.envs import threads
+from gym_bistable.physics import equations, kernels, tracing
+
+
+def stepper(env, steps):
+    """Random actions, with resets."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(50)] * (steps // 50)
+    single = isinstance(env, gymnasium.Env)
+
+    def run():
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if single and (terminated or truncated):
+                env.reset()
+
+    return run
+
+
+def environments():
+    t = interleaved(
+        {x: stepper(gymnasium.make(x), 4000) for x in ("BistableChain-v0", "Acrobot-v1")}
+    )
+    yield speed_up("one environment / Acrobot-v1", *t.values(), 6, (4000, 4000))
+    ours = gymnasium.make_vec("BistableChain-v0", 4096, threads=1)
+    peer = gymnasium.make_vec("CartPole-v1", 4096)
+    t = interleaved({env: stepper(env, 400) for env in (ours, peer)})
+    yield speed_up("4,096 environments / batched CartPole-v1", *t.values(), 0.6, (4096 * 400,) * 2)
+
+
+def operations(chain):
+    """Floating-point operations in one control step, counted by running the equations."""
+    count = 0
+
+    class Counted:
+        def operate(self, _):
+            nonlocal count
+            count += 1
+            return self
+
+        __add__ = __sub__ = __mul__ = __rmul__ = operate
+
+    parameters = equations.Parameters(*chain.parameters.reshape(5, -1).tolist())
+    equations.rk4([Counted()] * 2 * chain.n, 1.0, parameters, 0.01)
+    return count * chain.rk4_substeps
+
+
+def multiply_adds(width):
+    """A loop of `width` independent fused multiply-adds, all in registers."""
+
+    @intrinsic
+    def loop(_, values, rounds):
+        def generate(context, builder, signature, args):
+            code = tracing._Code(context, builder, width, args[1].type(0))
+            start = code.load(values, args[0], 1)
+            code.store(values, args[0], code.repeat(args[1], lambda x: [x[0] * 0.5 + 0.25], start))
+
+        return numba.void(values, rounds), generate
+
+    run = numba.njit(lambda values, rounds: loop(values, rounds))
+    return lambda: run(np.ones((1, width)), 2_000_000_000 // width)
+
+
+def kernel():
+    chain = Chain()
+
+    def mover(columns, calls, count):
+        states, forces = np.full((6, columns + 16), 0.05), np.full((1, columns + 16), 0.1)
+        arguments = (chain.springs, states, forces, chain.parameters, chain.dt, chain.rk4_substeps)
+        return lambda: [
+            threads.split(lambda *span: kernels.advance(*arguments, *span), columns, count)
+            for _ in range(calls)
+        ]
+
+    # Twelve registers of 512 bits, or of 256.
+    t = interleaved({"ours": mover(4096, 500, 1), 96: multiply_adds(96), 48: multiply_adds(48)})
+    work = (4096 * 500 * operations(chain), 4e9)
+    result = speed_up(
+        "kernel's FLOP/s / the core's peak", t["ours"], min(t[96], t[48], key=sum), None, work
+    )
+    fresh = numba.njit(kernels.advance.py_func)  # cached code cannot be inspected
+    fresh.compile(kernels.advance.signatures[0])
+    widest = re.findall(
+        r"v(?:fn?m\w+|mul|add|sub)pd.*%([yz]mm)", fresh.inspect_asm(fresh.signatures[0])
+    )
+    yield result | {
+        "steps_per_second": result["ours_per_second"] / operations(chain),
+        "vector_instructions": {x: widest.count(x) for x in set(widest)},
+    }
+
+    t = interleaved({count: mover(2**17, 30, count) for count in (2, 1)})
+    yield speed_up("kernel, two threads / one", *t.values(), 1.7, (2**17 * 30,) * 2)
+    batches = (gymnasium.make_vec("BistableChain-v0", 2**16, threads=count) for count in (2, 1))
+    t = interleaved({env: stepper(env, 50) for env in batches})
+    yield speed_up("65,536 environments, two threads / one", *t.values(), None, (2**16 * 50,) * 2)
+
+
+def start_up():
+    def process(*arguments):
+        return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+    write, imports = (
+        process("-m", "gym_bistable", "write", "111", "010"),
+        process("-c", "import numba, gymnasium"),
+    )
+    ours, peer = interleaved({"write": write, "imports": imports}).values()
+    seconds = {"ours_seconds": float(np.median(ours)), "peer_seconds": float(np.median(peer))}
+    yield row(
+        "import of Numba and Gymnasium / write, in time",
+        np.divide(peer, ours).tolist(),
+        0.5,
+        **seconds,
+    )
+
+
+def measure():
+    for part in (environments, kernel, start_up):
+        yield from part()

@@ -1,0 +1,28 @@
+"""Measures peers side by side, so that a busy moment of the machine slows them alike."""
+
+import statistics
+import time
+
+
+def interleaved(jobs, repeats=9, warm_up=True):
+    """Each job's seconds in each round. With `warm_up`, an untimed round comes first."""
+    seconds = {name: [] for name in jobs}
+    for _ in range(repeats + warm_up):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: values[-repeats:] for name, values in seconds.items()}
+
+
+def row(name, ratios, goal=None, **figures):
+    """A result: the median and range of a ratio, and the figures behind it."""
+    spread = {"ratio": statistics.median(ratios), "low": min(ratios), "high": max(ratios)}
+    return {"name": name, **spread, "goal": goal, **figures}
+
+
+def speed_up(name, ours, peer, goal=None, work=(1, 1)):
+    """Our rate over the peer's, round by round. `work` is what each does in a round."""
+    ratios = [(work[0] / a) / (work[1] / b) for a, b in zip(ours, peer, strict=True)]
+    rates = [amount / statistics.median(x) for amount, x in zip(work, (ours, peer), strict=True)]
+    return row(name, ratios, goal, ours_per_second=rates[0], peer_per_second=rates[1])

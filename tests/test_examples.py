@@ -1,0 +1,24 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXPECTED = {
+    "apparatus": r"Wrote 010 in \d+ steps",
+    "batched_env": r"(99|100)% of \d+ episodes",
+    "evaluate": r"56/56 solved, 56 held.*\n(99|100)\.\d% of 1,120",
+    "own_chain": r"010: \d+ steps; holds: True\n.*110: \d+ steps; holds: True",
+    "train": r"5\d/56 solved.*agent\.npz",
+    "transfer": r"eta = 4: mastered.*56 held",
+    "write": r"steps; holds: True",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("examples/*.py")), ids=lambda x: x.stem
+)
+def test_example(path, capsys):
+    runpy.run_path(path, run_name="__main__")
+    assert re.search(EXPECTED[path.stem], capsys.readouterr().out)
