@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,8 @@ from gym_bistable.errors import InputError
 PathLike = str | os.PathLike[str]
 
 # What word processors and web pages put in place of a space and a minus sign.
-TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": "", "\u2212": "-"})
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\u200b\ufeff")
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around text that was copied from a page
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,7 +29,7 @@ _MARKS = (
 
 
 def read_text(path: PathLike, max_megabytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines."""
+    """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and signs."""
     limit = max_megabytes * 1_000_000
     try:
         with open(path, "rb") as file:
@@ -43,7 +45,8 @@ def read_text(path: PathLike, max_megabytes: int) -> str:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY).rstrip("\x1a")
+    return _FENCE.sub("", text)
 
 
 def _encoding(raw: bytes) -> str:

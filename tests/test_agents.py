@@ -3,7 +3,16 @@ import numpy as np
 import pytest
 import reference
 
-from gym_bistable import Chain, InputError, evaluate, load_agent, shipped_agent, write
+from gym_bistable import (
+    Chain,
+    InputError,
+    Noise,
+    bench_test,
+    evaluate,
+    load_agent,
+    shipped_agent,
+    write,
+)
 from gym_bistable.control.agent_file import SHIPPED
 
 # The mean steps of the agents that the paper's authors published, by (springs, eta).
@@ -16,6 +25,22 @@ def test_shipped_agents_beat_the_authors(springs, eta):
     assert score.solved == score.held == 56
     assert score.mean_steps < AUTHORS[springs, eta]
     assert all(reference.writes_and_holds(protocol) for protocol in score.transitions[::11])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("springs", "held"), [(4, 240), (5, 982), (6, 0.95 * 4032)])
+def test_shipped_agents_write_long_chains(springs, held):
+    score = evaluate(Chain.standard(springs), method="agent")
+    assert score.held >= held
+    assert springs > 4 or score.mean_steps <= 55
+
+
+def test_the_shipped_agent_bears_a_real_bench():
+    agent = shipped_agent(Chain())
+    result = bench_test(
+        evaluate(agent=agent).transitions, 100, Noise(1e-3, 2e-3, 0.02, 0.05), agent
+    )
+    assert (result.trials, result.share >= 0.99) == (5600, True)
 
 
 @pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.npz")), ids=lambda path: path.stem)

@@ -70,6 +70,7 @@ def test_a_protocol_reads_the_same_however_it_was_saved(
     [
         'Force [N],note,Time (s)\n1,é,0\n,,\n−0.5,"a,\nb",0.25\n0.125,,0.3\n',
         TABLE.replace("\n", ",\n"),
+        "```csv\n" + TABLE.replace("_N\n", "_N\n[s],[N]\n") + "```\n",
         TABLE.replace("0.25,-0.5", "time_s,force_N\n# pause\n.25,-5e-1"),
         'time_s,force_N\n0,1\n"0,25","-0,5"\n"0,3","0,125"\n',
     ],

@@ -82,7 +82,10 @@ def train(
     ]
     report(as_json, stage.to_dict(), lines)
     if not stage.score.complete:
-        note("Train for longer (--timesteps), or `transfer` an agent from a nearby damping.")
+        note(
+            "Train for longer (--timesteps), `transfer` an agent from a nearby damping, or, for a "
+            "long chain, use --method gradient."
+        )
     return stage.score.complete
 
 

@@ -47,7 +47,7 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     search = Search.of(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, [0.0], "planner")
-    best = search.first(math.ceil(_FIRST_TRIES * effort * max(1, (chain.n / 3) ** 1.5)))
+    best = search.first(math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3)))
     if best is None:
         return judge(chain, start, target, search.nearest * chain.max_force, "planner")
     for attempt in range(math.ceil(_RESTARTS * effort * min(1, (3 / chain.n) ** 3))):

@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.errors import InputError
-from gym_bistable.files import TYPOGRAPHY, PathLike, check_format, read_text, write_csv
+from gym_bistable.files import PathLike, check_format, read_text, write_csv
 from gym_bistable.physics.kernels import Floats
 
 FORMAT = 1
@@ -44,7 +44,7 @@ def save_protocol(protocol: Protocol, path: PathLike) -> None:
 
 
 def read_protocol(path: PathLike) -> Table:
-    lines = read_text(path, MAX_MEGABYTES).translate(TYPOGRAPHY).split("\n")
+    lines = read_text(path, MAX_MEGABYTES).split("\n")
     if sum(1 for line in lines if line) > MAX_ROWS + _TITLE_LINES:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
     first, delimiter, names = _header(path, lines)
@@ -60,8 +60,8 @@ def read_protocol(path: PathLike) -> Table:
                 "columns by semicolons"
             )
         cells += [""] * len(names)
-        if _name(cells[columns["time_s"]]) == "times":  # the header again
-            continue
+        if [_name(cells[i]) for i in columns.values()] in (["times", "forcen"], ["s", "n"]):
+            continue  # the header again, or its units
         if "format" in names and not rows and (version := cells[names.index("format")]).isdecimal():
             check_format(path, {"format": int(version)}, FORMAT)
         rows.append([_value(where, name, cells[i], marks) for name, i in columns.items()])

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from gym_bistable.errors import InputError
-from gym_bistable.files import TYPOGRAPHY, PathLike, check_format, read_text, write_text
+from gym_bistable.files import PathLike, check_format, read_text, write_text
 from gym_bistable.physics.chain import Chain
 
 FORMAT = 1
@@ -15,7 +15,7 @@ _SETTING = re.compile(r"[=\[]|^\s*\w+[\s:]+[-+.,\deE\s]+(#.*)?$")
 
 def load_chain(path: PathLike, base: Chain | None = None) -> Chain:
     """The chain in a TOML file. Keys that it leaves out come from `base`, or are the defaults."""
-    settings = _settings(path, _parse(path, read_text(path, 1).translate(TYPOGRAPHY)))
+    settings = _settings(path, _parse(path, read_text(path, 1)))
     check_format(path, {"format": settings.pop("format", FORMAT)}, FORMAT)
     try:
         return (base or Chain()).replace(**settings)

@@ -4,7 +4,6 @@
 package is installed.
 """
 
-import copy
 import re
 from pathlib import Path
 from typing import Any
@@ -24,25 +23,30 @@ FOLDER = (_PACKAGE if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent) 
 TD3_FILE = FOLDER / "td3.yml"
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads `1e-3` as the number that it was meant to be."""
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789")
-)
+def _with_numbers(value: Any) -> Any:
+    """A copy in which text that spells a number is one. YAML reads `1e-3` as text."""
+    if isinstance(value, dict):
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value]
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    return value
 
 
 def read_recipes(path: PathLike) -> dict[str, Recipe]:
     """A file's recipes by environment id."""
     try:
-        recipes = yaml.load(read_text(path, 1), _Loader)
+        recipes = _with_numbers(yaml.safe_load(read_text(path, 1)))
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     ours = {k: v for k, v in recipes.items() if k in IDS} if isinstance(recipes, dict) else {}
     if not ours or not all(isinstance(recipe, dict) for recipe in ours.values()):
         raise InputError(f"{path} must hold settings under one of the ids {', '.join(IDS)}")
-    return {name: copy.deepcopy(recipe) for name, recipe in ours.items()}
+    return ours
 
 
 def load_recipe(env_id: str, path: PathLike | None = None) -> tuple[str, Recipe]:
