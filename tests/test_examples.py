@@ -20,5 +20,5 @@ EXPECTED = {
     "path", sorted(Path(__file__).parents[1].glob("examples/*.py")), ids=lambda x: x.stem
 )
 def test_example(path, capsys):
-    runpy.run_path(path, run_name="__main__")
+    runpy.run_path(str(path), run_name="__main__")
     assert re.search(EXPECTED[path.stem], capsys.readouterr().out)

@@ -58,6 +58,7 @@ def unpack(header: dict[str, Any], arrays: Arrays) -> Agent:
 
 
 def save_agent(agent: Agent, path: PathLike) -> None:
+    """Write a file that `load_agent` reads."""
     save_archive(path, *pack(agent))
 
 

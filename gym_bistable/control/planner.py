@@ -31,7 +31,7 @@ _AIM, _SLACK = 0.96, 0.03
 # Where a state does not hold, the aim tightens by these factors in turn.
 _TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
 _ITERATIONS = 300
-_SHORT_CHAIN = 4
+_SHORT_CHAIN = 3
 _FIRST_TRIES = 40
 _RESTARTS = 15  # for three springs; fewer for long chains, where each costs far more
 
@@ -90,6 +90,16 @@ class Search:
     def longest(self) -> int:
         return min(self.chain.max_steps, MAX_HORIZON)
 
+    @property
+    def usual(self) -> float:
+        """About the steps that a transition takes, from the chain's time scales."""
+        chain = self.chain
+        swing = (chain.max_force / chain.stiffness) ** (1 / 3)
+        time = (
+            chain.mass * swing / chain.max_force
+        ) ** 0.5 + chain.eta * swing / chain.max_force / 3
+        return max(2 * chain.n, 0.5 * chain.n**2 * time / chain.dt)
+
     def guess(self, steps: int) -> Floats:
         """Random forces that wander over a few swings."""
         n, choose = self.chain.n, self.generator.choice
@@ -120,15 +130,9 @@ class Search:
 
         They grow past the limit, since a protocol is easier to find with time to spare.
         """
-        chain = self.chain
-        swing = (chain.max_force / chain.stiffness) ** (1 / 3)
-        time = (
-            chain.mass * swing / chain.max_force
-        ) ** 0.5 + chain.eta * swing / chain.max_force / 3
-        usual = max(2 * chain.n, 0.5 * chain.n**2 * time / chain.dt)
         for attempt in range(tries):
             cap = self.longest * (1.2 if attempt % 6 == 5 else 1.0)
-            steps = round(min(usual * 1.4 ** (attempt % 6 + attempt // 12), cap))
+            steps = round(min(self.usual * 1.4 ** (attempt % 6 + attempt // 12), cap))
             found = self.settle(self.guess(steps))
             if found is not None and len(found := self.shorten(found)) <= self.longest:
                 return found
