@@ -81,4 +81,9 @@ __getattr__ = lazy_names(
     },
 )
 
+
+def __dir__() -> list[str]:
+    return __all__
+
+
 _register()

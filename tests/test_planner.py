@@ -61,13 +61,14 @@ def test_a_perfect_bench_agrees_with_the_model():
 
 
 def test_feedback_and_sturdy_plans_survive_more_than_the_shortest():
-    shortest, sturdy = (write("111", "010", method=method) for method in ("planner", "sturdy"))
+    rough = Noise(0.002, 0.004, 0.02, 0.15)
+    shortest, sturdy = (write("111", "010", method=x, noise=rough) for x in ("planner", "sturdy"))
     assert reference.writes_and_holds(sturdy)
-    blind, planned = (bench_test([protocol], 1000) for protocol in (shortest, sturdy))
-    watched = bench_test([shortest], 1000, agent=shipped_agent(Chain()))
-    assert blind == bench_test([shortest], 1000)
+    blind, planned = (bench_test([protocol], 1000, rough) for protocol in (shortest, sturdy))
+    watched = bench_test([shortest], 1000, rough, shipped_agent(Chain()))
+    assert blind == bench_test([shortest], 1000, rough)
     assert blind.interval[1] < planned.interval[0]
-    assert blind.interval[1] < 0.99 < watched.share
+    assert planned.interval[1] < watched.interval[0]
 
 
 def test_wilson_interval():

@@ -83,8 +83,8 @@ def train(
     report(as_json, stage.to_dict(), lines)
     if not stage.score.complete:
         note(
-            "Train for longer (--timesteps), `transfer` an agent from a nearby damping, or, for a "
-            "long chain, use --method gradient."
+            f"TD3 learns best near --eta {stage.agent.chain.natural_damping:.2g}: train there, and "
+            "`transfer` the agent. Or raise --timesteps, or for a long chain use --method gradient."
         )
     return stage.score.complete
 

@@ -122,7 +122,10 @@ def write(
         lines.append("Save the forces with --csv FILE, or see them with --plot FILE or --json.")
     report(as_json, protocol.to_dict() | bench, lines)
     if not protocol.holds:
-        note(_advice(controller) + (f" {csv} was not saved." if csv and csv not in saved else ""))
+        note(
+            _advice(controller, protocol)
+            + (f" {csv} was not saved." if csv and csv not in saved else "")
+        )
     return protocol.holds
 
 
@@ -137,8 +140,8 @@ def _verdict(protocol: "Protocol") -> str:
     )
 
 
-def _advice(controller: "Controller") -> str:
-    if controller.agent is not None and controller.chosen:
+def _advice(controller: "Controller", failed: "Protocol") -> str:
+    if failed.method == "agent":
         return "Try --method planner, or train an agent on this chain."
     chain = controller.chain
     return (
@@ -194,5 +197,5 @@ def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
         as_json, {"method": controller.method, **score.to_dict(), **bench}, [*lines, *bench_lines]
     )
     if failed:
-        note(_advice(controller))
+        note(_advice(controller, score.transitions[0]))
     return score.complete

@@ -14,10 +14,12 @@ from gym_bistable.plots.protocol import draw_protocol
 from gym_bistable.plots.scene import Scene
 from gym_bistable.plots.style import (
     BLUE,
-    COLOURS,
+    GREEN,
     GREY,
     INK,
     ORANGE,
+    PURPLE,
+    RED,
     Rows,
     columns,
     halves,
@@ -26,6 +28,9 @@ from gym_bistable.plots.style import (
 )
 
 ETA = "damping η (kg/s)"
+
+_ORIGINS = {"nothing": "from nothing", "transfer": "carried"}
+_BY_DAMPING = (INK, BLUE, GREEN, ORANGE, RED, PURPLE)
 
 
 def model_figure(chain: Chain, slow: SlowForcing) -> Figure:
@@ -64,7 +69,7 @@ def learning_figure(curves: Rows, runs: Rows, paper: Rows, base: float) -> Figur
         (fresh, "nothing", "a) From nothing"),
         (carried, "transfer", f"b) Carried from η = {base:g}"),
     ):
-        for eta, colour in zip(etas, COLOURS, strict=False):
+        for eta, colour in zip(etas, _BY_DAMPING, strict=False):
             _draw_rates(axes, select(curves, eta=eta, **{"from": origin}), colour, f"η = {eta:g}")
         axes.set_title(title, loc="left")
         axes.legend(
@@ -85,12 +90,12 @@ def learning_figure(curves: Rows, runs: Rows, paper: Rows, base: float) -> Figur
         own = select(runs, **{"from": origin})
         eta, time, episodes = columns(own, "eta", "learning_time", "episodes")
         never = np.isnan(time)
-        times.plot(eta + shift, time, marker, color=colour, ms=5, label=f"from {origin}, each seed")
         times.plot(
-            np.unique(eta), [np.median(time[eta == x]) for x in np.unique(eta)], color=colour, lw=1
+            eta + shift, time, marker, color=colour, ms=5, label=f"{_ORIGINS[origin]}, each seed"
         )
+
         if never.any():
-            label = "never: episodes run"
+            label = "not within these episodes"
             times.plot(
                 eta[never] + shift, episodes[never], "^", color=colour, mfc="none", label=label
             )
@@ -137,7 +142,7 @@ def protocols_figure(
         "c": ("work_J", "energy (J)", "c) Work done"),
     }
     for key, (column, label, title) in quantities.items():
-        for eta, colour in zip(shown, COLOURS, strict=False):
+        for eta, colour in zip(shown, _BY_DAMPING, strict=False):
             style = "steps-post" if key == "a" else "default"
             panels[key].plot(
                 *columns(select(traces, eta=eta), "time_s", column),
