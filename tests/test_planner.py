@@ -34,6 +34,11 @@ def test_chains_that_it_never_met(random_chain, seed):
     assert all(environment_agrees(x) and reference.writes_and_holds(x) for x in score.transitions)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_least_effort_still_finds_a_protocol(random_chain, seed):
+    assert write("101", "010", random_chain(seed), effort=0.01).holds
+
+
 def test_one_seed_gives_one_protocol():
     first, again, other = (write("111", "010", method="planner", seed=seed) for seed in (1, 1, 2))
     assert first == again != other

@@ -33,6 +33,7 @@ _TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
 _ITERATIONS = 300
 _SHORT_CHAIN = 3
 _FIRST_TRIES = 40
+_FEWEST_TRIES = 18  # at any effort: the early tries may all have too short a horizon
 _RESTARTS = 15  # for three springs; fewer for long chains, where each costs far more
 
 
@@ -47,7 +48,7 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     search = Search.of(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, [0.0], "planner")
-    best = search.first(math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3)))
+    best = search.first(max(_FEWEST_TRIES, math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3))))
     if best is None:
         return judge(chain, start, target, search.nearest * chain.max_force, "planner")
     for attempt in range(math.ceil(_RESTARTS * effort * min(1, (3 / chain.n) ** 3))):
