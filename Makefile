@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet
+PIP := $(BIN)/pip install --quiet --no-compile
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 # The default torch for Linux brings several GB of CUDA, which these small networks never use.

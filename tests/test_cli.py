@@ -56,12 +56,8 @@ def test_evaluate(cli):
         "evaluate --method planner --sample 3 --seed 4 --trials 20 --spread 0.1 --json"
     ).json
     bench = sample["bench"]
-    assert (sample["total"], bench["trials"], bench["loop"], bench["noise"]["spread"]) == (
-        3,
-        60,
-        "open",
-        0.1,
-    )
+    assert (sample["total"], bench["trials"]) == (3, 60)
+    assert (bench["loop"], bench["noise"]["spread"]) == ("open", 0.1)
     assert bench["interval"][0] <= bench["share"] <= bench["interval"][1]
     assert "closed-loop" in cli("write 111 010 --trials 10").out
 

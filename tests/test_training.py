@@ -43,24 +43,21 @@ def checkpoint_often(monkeypatch):
     monkeypatch.setattr(run_folder.RunFolder, "checkpoint_due", lambda self: next(calls) % 70 == 0)
 
 
-def test_a_short_real_run_learns_and_leaves_its_folder(cli):
-    outcome = cli("train --out run --seed 1 --timesteps 250000 --tensorboard --json")
+def test_the_default_run_learns_and_leaves_its_folder(cli):
+    outcome = cli("train --out run --tensorboard --json")
     result = outcome.json
     assert (outcome.status, result["solved"], result["held"], result["total"]) == (0, 56, 56, 56)
     assert result["mean_steps"] <= 45
-    assert (result["timesteps"], result["agent"]) == (250048, "run/agent.npz")
+    assert (result["timesteps"], result["agent"]) == (600_000, "run/agent.npz")
     assert cli("evaluate --agent run --json").json["transitions"] == result["transitions"]
 
     curve = np.genfromtxt("run/curve.csv", delimiter=",", names=True)
     assert curve["held"][0] < 20
     assert result["mean_steps"] == curve["mean_steps"][curve["held"] == 56].min()
     stored = json.loads(Path("run/settings.json").read_text())
-    assert (stored["seed"], stored["settings"]["eta"], "torch" in stored["versions"]) == (
-        1,
-        2,
-        True,
-    )
-    assert stored["recipe"] == load_recipe("BistableChain-v0")[1] | {"n_timesteps": 250000}
+    assert (stored["seed"], stored["settings"]["eta"]) == (0, 2)
+    assert "torch" in stored["versions"]
+    assert stored["recipe"] == load_recipe("BistableChain-v0")[1]
     assert Path("run/curve.png").exists()
     assert list(Path("run/tensorboard").glob("events*"))
     observations = np.random.default_rng(0).normal(size=(9, 9))
