@@ -60,19 +60,20 @@ def operations(chain):
 
 
 def multiply_adds(width):
-    """A loop of `width` independent fused multiply-adds, all in registers."""
+    """2e9 fused multiply-adds, on twelve independent vectors of `width` numbers."""
 
     @intrinsic
     def loop(_, values, rounds):
         def generate(context, builder, signature, args):
             code = tracing._Code(context, builder, width, args[1].type(0))
-            start = code.load(values, args[0], 1)
-            code.store(values, args[0], code.repeat(args[1], lambda x: [x[0] * 0.5 + 0.25], start))
+            start = code.load(values, args[0], 12)
+            end = code.repeat(args[1], lambda rows: [x * 0.5 + 0.25 for x in rows], start)
+            code.store(values, args[0], end)
 
         return numba.void(values, rounds), generate
 
     run = numba.njit(lambda values, rounds: loop(values, rounds))
-    return lambda: run(np.ones((1, width)), 2_000_000_000 // width)
+    return lambda: run(np.ones((12, width)), 2_000_000_000 // (12 * width))
 
 
 def kernel():
@@ -86,12 +87,11 @@ def kernel():
             for _ in range(calls)
         ]
 
-    # Twelve registers of 512 bits, or of 256.
-    t = interleaved({"ours": mover(4096, 500, 1), 96: multiply_adds(96), 48: multiply_adds(48)})
+    peaks = {width: multiply_adds(width) for width in (2, 4, 8)}  # one fits the registers
+    t = interleaved({"ours": mover(4096, 500, 1), **peaks})
     work = (4096 * 500 * operations(chain), 4e9)
-    result = speed_up(
-        "kernel's FLOP/s / the core's peak", t["ours"], min(t[96], t[48], key=sum), None, work
-    )
+    peak = min((t[width] for width in peaks), key=sum)
+    result = speed_up("kernel's FLOP/s / the core's peak", t["ours"], peak, None, work)
     fresh = numba.njit(kernels.advance.py_func)  # cached code cannot be inspected
     fresh.compile(kernels.advance.signatures[0])
     widest = re.findall(

@@ -1,25 +1,26 @@
 """Turns `equations.rk4` into machine code, unrolled for the chain's length.
 
 While Numba compiles, `rk4` runs once on `Symbol`s, whose arithmetic emits LLVM instructions. A
-symbol is one number, or a vector of `LANES` numbers that belong to different chains. The whole
-control step then stays in registers, and no auto-vectoriser has to be persuaded.
+symbol is one number, or a vector of numbers that belong to different chains. The whole control
+step then stays in registers, and no auto-vectoriser has to be persuaded.
 
 The intrinsics share one convention for arguments. A number or a 1-D array serves every lane. A
 2-D array has one column per chain, and is read from `column` on. Nothing checks bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, overload
 
 from gym_bistable.physics.equations import Dual, Parameters, rk4
 
-# Two AVX-512 registers or four AVX2 ones: independent work that hides the latency of each stage.
-LANES = 16
+LANES = 16  # chains in one call of a batched intrinsic, on every processor
 
 
 class Symbol:
@@ -99,7 +100,26 @@ class _Code:
         return current()
 
 
-def _integrator(width: int) -> Any:
+def _vector_width(rows: int) -> int:
+    """How many chains to move at once, where each has `rows` numbers that change.
+
+    Two registers to a number hide the latency of each stage, if there are registers enough.
+    """
+    if "+avx512f" in get_host_cpu_features():
+        return 16
+    return 8 if rows <= 6 else 4
+
+
+@contextmanager
+def _each_vector(context: Any, builder: Any, lanes: int, rows: int, first: Any) -> Iterator[_Code]:
+    """A loop over `lanes` columns from `first` on."""
+    width = min(lanes, _vector_width(rows))
+    with cgutils.for_range(builder, cgutils.intp_t(lanes // width)) as loop:
+        column = builder.add(first, builder.mul(loop.index, cgutils.intp_t(width)))
+        yield _Code(context, builder, width, column)
+
+
+def _integrator(lanes: int) -> Any:
     """Advance `state` (2n rows) in place by `substeps` RK4 steps of `h` seconds under `force`."""
 
     @intrinsic
@@ -114,12 +134,13 @@ def _integrator(width: int) -> Any:
         column: Any,
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            code, n = _Code(context, builder, width, args[6]), len(springs)
-            (push,) = code.load(force, args[2], 1)
-            p, length = code.parameters(params, args[3], n), code.broadcast(args[4])
-            start = code.load(state, args[1], 2 * n)
-            end = code.repeat(args[5], lambda y: rk4(y, push, p, length), start)
-            code.store(state, args[1], end)
+            n = len(springs)
+            with _each_vector(context, builder, lanes, 2 * n, args[6]) as code:
+                (push,) = code.load(force, args[2], 1)
+                p, length = code.parameters(params, args[3], n), code.broadcast(args[4])
+                start = code.load(state, args[1], 2 * n)
+                end = code.repeat(args[5], lambda y: rk4(y, push, p, length), start)
+                code.store(state, args[1], end)
 
         index = types.intp
         return types.void(springs, state, force, params, types.float64, index, index), generate
@@ -164,17 +185,18 @@ def differentiate_lanes(
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        code, size = _Code(context, builder, LANES, args[6]), 2 * len(springs)
-        *values, force = code.load(point, args[1], size + 1)
-        *slopes, force_slope = code.load(direction, args[2], size + 1)
-        p, length = code.parameters(params, args[3], len(springs)), code.broadcast(args[4])
+        size = 2 * len(springs)
+        with _each_vector(context, builder, LANES, 2 * size, args[6]) as code:
+            *values, force = code.load(point, args[1], size + 1)
+            *slopes, force_slope = code.load(direction, args[2], size + 1)
+            p, length = code.parameters(params, args[3], len(springs)), code.broadcast(args[4])
 
-        def substep(y: list[Symbol]) -> list[Symbol]:
-            state = list(map(Dual, y[:size], y[size:]))
-            state = rk4(state, Dual(force, force_slope), p, length)
-            return [x.value for x in state] + [x.slope for x in state]
+            def substep(y: list[Symbol]) -> list[Symbol]:
+                state = list(map(Dual, y[:size], y[size:]))
+                state = rk4(state, Dual(force, force_slope), p, length)
+                return [x.value for x in state] + [x.slope for x in state]
 
-        code.store(out, args[7], code.repeat(args[5], substep, values + slopes)[size:])
+            code.store(out, args[7], code.repeat(args[5], substep, values + slopes)[size:])
 
     index = types.intp
     return types.void(springs, point, direction, params, types.float64, index, index, out), generate
