@@ -158,3 +158,13 @@ def test_a_bad_recipe_leaves_the_folder_free(line, cause):
     with pytest.raises(InputError, match=cause):
         train(out="run", hyperparams="mine.yml")
     run_folder.RunFolder("run").check_unused()
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [("", "--seed"), ("--eta 8", "--eta 2.1"), ("--springs 5", "--method gradient")],
+)
+def test_a_run_that_falls_short_says_what_to_try(cli, options, advice):
+    outcome = cli(f"train --timesteps 100 {options}")
+    assert outcome.status == 1
+    assert advice in outcome.err.splitlines()[-1]

@@ -16,6 +16,7 @@ from gym_bistable.progress import Progress
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS
 
 if TYPE_CHECKING:
+    from gym_bistable.physics.chain import Chain
     from gym_bistable.training.record import Stage
 
 _out = click.option(
@@ -82,11 +83,17 @@ def train(
     ]
     report(as_json, stage.to_dict(), lines)
     if not stage.score.complete:
-        note(
-            f"TD3 learns best near --eta {stage.agent.chain.natural_damping:.2g}: train there, and "
-            "`transfer` the agent. Or raise --timesteps, or for a long chain use --method gradient."
-        )
+        note(_advice(stage.agent.chain, stage.agent.about["method"]))
     return stage.score.complete
+
+
+def _advice(chain: "Chain", method: str) -> str:
+    best = chain.natural_damping
+    if method == "td3" and chain.n > 4:
+        return "TD3 stalls on a chain this long: use --method gradient."
+    if method == "td3" and not 0.4 * best < chain.eta < 1.5 * best:
+        return f"TD3 learns best near --eta {best:.2g}: train there, and `transfer` the agent."
+    return "Raise --timesteps, or try another --seed."
 
 
 def _numbers(
