@@ -53,7 +53,12 @@ def test_the_minimum_is_found_between_whole_steps():
     assert best == pytest.approx(2.3, rel=0.02)
     assert 0.01 < error < 0.1
     assert best_damping(etas[:5], steps[:5]) is None
-    assert exponent([1, 10, 100], [2, 20**0.5 * 2**0.5, 20]) == pytest.approx((0.5, 0), abs=1e-6)
+
+
+def test_an_exponent_is_no_surer_than_its_points():
+    values, etas = np.exp([0, 2, 4]), np.exp([0, 1, 2])
+    assert exponent(values, etas, 0 * etas) == pytest.approx((0.5, 0), abs=1e-6)
+    assert exponent(values, etas, 0.1 * etas) == pytest.approx((0.5, 0.1 / 8**0.5))
 
 
 def test_a_scaled_mass_is_the_same_chain_on_another_clock():

@@ -96,9 +96,8 @@ class Search:
         """About the steps that a transition takes, from the chain's time scales."""
         chain = self.chain
         swing = (chain.max_force / chain.stiffness) ** (1 / 3)
-        time = (
-            chain.mass * swing / chain.max_force
-        ) ** 0.5 + chain.eta * swing / chain.max_force / 3
+        inertial = (chain.mass * swing / chain.max_force) ** 0.5
+        time = inertial + chain.eta * swing / chain.max_force / 3
         return max(2 * chain.n, 0.5 * chain.n**2 * time / chain.dt)
 
     def guess(self, steps: int) -> Floats:

@@ -12,14 +12,8 @@ from gym_bistable.errors import InputError
 from gym_bistable.files import PathLike, atomic
 
 # Okabe and Ito's palette.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+RED, PURPLE, SKY = "#D55E00", "#CC79A7", "#56B4E9"
 INK, GREY = "#222222", "#8A8A8A"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, SKY)
 BIT_COLOURS = (BLUE, ORANGE)

@@ -34,9 +34,9 @@ def carried(
 def first_agent(chain: Chain) -> Agent:
     """An agent to carry from: the shipped one, if it is TD3's, or a new one."""
     shipped = find_shipped(chain)
-    return (
-        shipped if shipped and shipped.about["method"] == "td3" else trained(chain, 0, None).agent
-    )
+    if shipped and shipped.about["method"] == "td3":
+        return shipped
+    return trained(chain, 0, None).agent
 
 
 def dampings(chain: Chain, etas: Sequence[float]) -> list[float]:

@@ -35,9 +35,17 @@ def _vertex(x: Any, means: Any) -> float:
     return float(np.clip(vertex, x[near].min(), x[near].max()))
 
 
-def exponent(values: Sequence[float], etas: Sequence[float]) -> tuple[float, float] | None:
-    """The slope on logarithmic axes, and its standard error. It takes three points."""
+def exponent(
+    values: Sequence[float], etas: Sequence[float], errors: Sequence[float]
+) -> tuple[float, float] | None:
+    """The slope on logarithmic axes, and its standard error. It takes three points.
+
+    The error is the larger of what the scatter about the line gives and what the points' own
+    `errors` do, since a few points can fall on a line by luck.
+    """
     if len(values) < 3:
         return None
-    fit = linregress(np.log(values), np.log(etas))
-    return float(fit.slope), float(fit.stderr)
+    x = np.log(values) - np.mean(np.log(values))
+    fit = linregress(x, np.log(etas))
+    carried = np.linalg.norm(x * np.divide(errors, etas)) / (x @ x)
+    return float(fit.slope), float(max(fit.stderr, carried))

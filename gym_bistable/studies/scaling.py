@@ -17,6 +17,9 @@ from gym_bistable.studies.sweep import Point
 
 PREDICTED = {"mass": 1 / 2, "max_force": 1 / 3, "stiffness": 1 / 6}
 
+# The powers of each parameter in the swing (F_max / k)^(1/3), and in the time that it takes.
+_LENGTH_AND_TIME = {"mass": (0, 1 / 2), "max_force": (1 / 3, -1 / 3), "stiffness": (-1 / 3, -1 / 6)}
+
 # Multiples of the chain's own value. Those of mass and force span the paper's ranges.
 _DENSE = {
     "mass": (0.03, 0.1, 0.3, 1, 3, 8, 20),
@@ -31,10 +34,7 @@ _FURTHEST = 9  # neighbours from the natural damping, a factor of 20
 
 def varied(chain: Chain, name: str, factor: float, scaled: bool) -> Chain:
     """`chain` with one parameter multiplied. If `scaled`, the task's own scales follow it."""
-    length = {"max_force": factor ** (1 / 3), "stiffness": factor ** (-1 / 3)}.get(name, 1.0)
-    time = {"mass": factor**0.5, "max_force": factor ** (-1 / 3), "stiffness": factor ** (-1 / 6)}[
-        name
-    ]
+    length, time = (factor**power for power in _LENGTH_AND_TIME[name])
     changes = {name: getattr(chain, name) * factor, "substeps": None}
     if scaled:
         changes |= {
@@ -73,10 +73,8 @@ def scaling(request: Request) -> dict[str, Any]:
     for (method, scales), name in product(series, PREDICTED):
         key = {"method": method, "scales": scales, "parameter": name}
         used = [row for row in minima if row.items() >= key.items() and row["eta_c"]]
-        slope, error = exponent([x["value"] for x in used], [x["eta_c"] for x in used]) or (
-            None,
-            None,
-        )
+        measured = ([row[column] for row in used] for column in ("value", "eta_c", "error"))
+        slope, error = exponent(*measured) or (None, None)
         fits.append(
             key
             | {"predicted": PREDICTED[name], "exponent": slope, "error": error, "points": len(used)}

@@ -115,9 +115,8 @@ class Scorekeeper(BaseCallback):
         if folder is not None:
             with atomic(folder / "model.zip") as partial:
                 self.model.save(partial)
-        self.stages.append(
-            self.record.close(ending, folder)
-        )  # last: its result marks the folder as done
+        # Last, since its result marks the folder as done.
+        self.stages.append(self.record.close(ending, folder))
 
     def _on_training_end(self) -> None:
         if self.records and self.record.ending is None:  # the zoo calls this twice

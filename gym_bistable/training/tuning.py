@@ -150,10 +150,8 @@ def _standing(study: optuna.Study, trials: int) -> tuple[int, int, str]:
 
 def _with_chain(recipe: Recipe, job: Job) -> Recipe:
     """The recipe, with whatever sets this chain apart from the id's own as `env_kwargs`."""
-    own, usual = (
-        job.settings.chain.to_dict(),
-        Settings.from_keywords(**IDS[job.env_id]).chain.to_dict(),
-    )
+    own = job.settings.chain.to_dict()
+    usual = Settings.from_keywords(**IDS[job.env_id]).chain.to_dict()
     recipe["env_kwargs"] |= {key: value for key, value in own.items() if value != usual.get(key)}
     return recipe
 

@@ -35,10 +35,8 @@ def gather(stored: Any, newest: int, n_steps: int, gamma: float, rows: Any, envs
             discount *= gamma
         for i in range(size):
             later[i, j] = next_observations[row, env, i]
-        returns[j], discounts[j] = (
-            total,
-            discount * (1 - dones[row, env] * (1 - timeouts[row, env])),
-        )
+        returns[j] = total
+        discounts[j] = discount * (1 - dones[row, env] * (1 - timeouts[row, env]))
     return inputs, later, returns, discounts
 
 
