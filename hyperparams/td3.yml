@@ -13,6 +13,8 @@ BistableChain-v0: &fast
     - gym_bistable.training.MatchEvaluation
     - gym_bistable.training.NoiseSpread:
         lowest: 0.01
+    - gym_bistable.training.Restart:
+        after: 200000
   policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU)"
   learning_rate: lin_0.004
   buffer_size: 1000000
@@ -33,6 +35,11 @@ BistableChain4-v0:
   n_timesteps: 2000000
   n_envs: 128
   batch_size: 256
+  callback:  # no Restart: four springs are still being learned long after that
+    - gym_bistable.training.Accelerate
+    - gym_bistable.training.MatchEvaluation
+    - gym_bistable.training.NoiseSpread:
+        lowest: 0.01
 
 # The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471).
 # Accelerate changes only the speed: without that line, this is stock SB3.

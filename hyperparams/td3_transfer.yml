@@ -13,6 +13,8 @@ BistableChain-v0:
     - gym_bistable.training.MatchEvaluation
     - gym_bistable.training.NoiseSpread:
         lowest: 0.01
+    - gym_bistable.training.Restart:
+        after: 200000
     - gym_bistable.training.TransferCallback:
         etas: [2, 4, 6, 8, 10]
   policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU)"

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from gym_bistable.training.accelerate import Accelerate
     from gym_bistable.training.evaluation_env import MatchEvaluation
     from gym_bistable.training.exploration import NoiseSpread
+    from gym_bistable.training.restart import Restart
     from gym_bistable.training.transfer import TransferCallback
     from gym_bistable.training.vec_env import BatchedVecEnv, batched
     from gym_bistable.training.weights import agent_from_model
@@ -17,6 +18,7 @@ __all__ = [
     "BatchedVecEnv",
     "MatchEvaluation",
     "NoiseSpread",
+    "Restart",
     "TransferCallback",
     "agent_from_model",
     "batched",
@@ -29,6 +31,7 @@ __getattr__ = lazy_names(
         "BatchedVecEnv": "vec_env",
         "MatchEvaluation": "evaluation_env",
         "NoiseSpread": "exploration",
+        "Restart": "restart",
         "TransferCallback": "transfer",
         "agent_from_model": "weights",
         "batched": "vec_env",
