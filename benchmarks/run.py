@@ -19,14 +19,17 @@ def plot(rows):
     for y, row in enumerate(rows):
         axes.plot([row["low"], row["high"]], [y, y], color=BLUE)
         axes.plot(row["ratio"], y, "o", color=BLUE, label=None if y else "median and range")
-        axes.annotate(f"{row['ratio']:.3g}×", (row["high"], y), (8, -3), textcoords="offset points")
+        label = f"{row['ratio']:.3g}×"
+        axes.annotate(
+            label, (row["high"], y), (10, -3), textcoords="offset points", backgroundcolor="white"
+        )
     goals = [(row["goal"], y) for y, row in enumerate(rows) if row["goal"]]
     axes.plot(*zip(*goals, strict=True), "|", color=ORANGE, ms=14, mew=2, label="goal")
     axes.axvline(1, color=GREY, lw=0.5)
     axes.set_yticks(range(len(rows)), [row["name"] for row in rows])
     axes.set(xscale="log", xlabel="ratio (further right is better for gym-bistable)", xmargin=0.12)
     axes.invert_yaxis()
-    axes.legend(frameon=False, loc="upper right")
+    figure.legend(frameon=False, loc="outside upper right", ncols=2)
     save(figure, OUT / "speed.png")
 
 
