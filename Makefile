@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile
+# Installing is quicker with no bytecode, as long as Python may keep what it compiles later.
+unexport PYTHONDONTWRITEBYTECODE
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 # The default torch for Linux brings several GB of CUDA, which these small networks never use.
