@@ -105,9 +105,8 @@ def _vector_width(rows: int) -> int:
 
     Two registers to a number hide the latency of each stage, if there are registers enough.
     """
-    if "+avx512f" in get_host_cpu_features():
-        return 16
-    return 8 if rows <= 6 else 4
+    register = 8 if "+avx512f" in get_host_cpu_features() else 4
+    return 2 * register if rows <= 6 else register
 
 
 @contextmanager
