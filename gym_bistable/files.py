@@ -9,12 +9,15 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from gym_bistable.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_MEGABYTE = 1_000_000
 
 # What word processors and web pages put in place of a space and a minus sign.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\u200b\ufeff")
@@ -30,10 +33,10 @@ _MARKS = (
 
 def read_text(path: PathLike, max_megabytes: int) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and signs."""
-    limit = max_megabytes * 1_000_000
+    limit = max_megabytes * _MEGABYTE
     try:
-        with open(path, "rb") as file:
-            raw = file.read(limit + 1)
+        with open(path, "rb") as file:  # in pieces, since `read` reserves all that it is asked for
+            raw = b"".join(islice(iter(lambda: file.read(_MEGABYTE), b""), max_megabytes + 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > limit:

@@ -1,6 +1,7 @@
 """Chain, protocol and agent files: round trips, files as people save them, and damage."""
 
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from gym_bistable import (
 )  # fmt: skip
 from gym_bistable.control import protocol_file
 from gym_bistable.control.protocol_file import read_protocol
-from gym_bistable.files import atomic
+from gym_bistable.files import atomic, read_text
 from gym_bistable.physics.motion import at_rest
 
 DATA = Path(__file__).parent / "data"
@@ -102,6 +103,17 @@ def test_more_forms_of_a_protocol(text):
 def test_a_bad_protocol_names_the_file_and_line(text, cause):
     with pytest.raises(InputError, match=f"mine.csv.*{cause}"):
         replay(saved(text, name="mine.csv"), "000")
+
+
+def test_reading_takes_memory_for_the_file_and_not_for_its_limit():
+    text = "0123456789\n" * 250_000
+    Path("long.csv").write_text(text)
+    tracemalloc.start()
+    try:
+        assert read_text("long.csv", max_megabytes=200) == text
+        assert tracemalloc.get_traced_memory()[1] < 10 * len(text)
+    finally:
+        tracemalloc.stop()
 
 
 def test_limits_of_a_protocol(monkeypatch):
