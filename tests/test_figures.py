@@ -1,6 +1,7 @@
 import csv
 import os
 import signal
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import reference
 from gym_bistable import Chain, figure, write
 from gym_bistable.physics.motion import at_rest
 from gym_bistable.progress import silent
-from gym_bistable.studies import learning, protocols, scaling
+from gym_bistable.studies import learning, protocols, request, scaling
 from gym_bistable.studies.minimum import best_damping, exponent
 from gym_bistable.studies.sweep import Sweeper
 
@@ -118,8 +119,31 @@ def small_sweeps(monkeypatch):
     monkeypatch.setattr(protocols, "_SHOWN", (1, 3))
 
 
+@pytest.fixture
+def titles(monkeypatch):
+    """The panels' titles. Saving a picture fails if two labels of an axis overlap."""
+    found, save = set(), request.save
+
+    def checked(picture, path):
+        save(picture, path)
+        picture.draw_without_rendering()
+        for axes in picture.axes:
+            found.add(axes.get_title("left"))
+            low, high = axes.get_xlim()
+            labels = [
+                label
+                for label in axes.get_xticklabels(which="both")
+                if label.get_text() and low <= label.get_position()[0] <= high
+            ]
+            for a, b in combinations(labels, 2):
+                assert not a.get_window_extent().overlaps(b.get_window_extent()), (a, b)
+
+    monkeypatch.setattr(request, "save", checked)
+    return found
+
+
 @pytest.mark.slow
-@pytest.mark.usefixtures("small_sweeps")
+@pytest.mark.usefixtures("small_sweeps", "titles")
 class TestDrawnFigures:
     def test_learning_keeps_runs_that_never_converge(self):
         runs = figure("learning")["runs"]
@@ -143,6 +167,8 @@ class TestDrawnFigures:
         assert len(fits) == 6
         assert fits["scaled", "mass"] == pytest.approx(0.5, abs=0.03)
 
-    def test_four_springs(self):
+    def test_four_springs_marks_a_failed_protocol(self, titles):
         result = figure("four-springs")
+        assert not result["holds"]
+        assert "b) 0000 → 1011: this agent fails to write it" in titles
         assert len(rows_of("figures/four-springs-quick-protocol.csv")) == result["steps"] + 1

@@ -106,12 +106,15 @@ def learning_figure(curves: Rows, runs: Rows, paper: Rows, base: float) -> Figur
     return figure
 
 
-def _draw_trace(axes: Any, chain: Chain, rows: Rows) -> None:
+def _draw_trace(axes: Any, chain: Chain, rows: Rows, title: str, holds: bool) -> None:
     times, forces, *u = columns(rows, "time_s", "force_N", *(f"u{i + 1}_m" for i in range(chain.n)))
     draw_protocol(axes, chain, times, forces[:-1], np.transpose(u))
+    axes[0].set_title(title if holds else f"{title}: this agent fails to write it", loc="left")
 
 
-def four_springs_figure(chain: Chain, transition: Transition, curves: Rows, rows: Rows) -> Figure:
+def four_springs_figure(
+    chain: Chain, transition: Transition, curves: Rows, rows: Rows, holds: bool
+) -> Figure:
     figure = new_figure(11, 1.2 + 1.05 * chain.n)
     left, right = halves(figure, 1)
     learning = left.subplots()
@@ -122,8 +125,7 @@ def four_springs_figure(chain: Chain, transition: Transition, curves: Rows, rows
     learning.set_title(f"a) TD3 at η = {chain.eta:g} kg/s, a line for each seed", loc="left")
     learning.legend(frameon=False, loc="lower right")
     axes = right.subplots(chain.n + 1, sharex=True)
-    _draw_trace(axes, chain, rows)
-    axes[0].set_title(f"b) {' → '.join(transition)}", loc="left")
+    _draw_trace(axes, chain, rows, f"b) {' → '.join(transition)}", holds)
     right.legend(
         *axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
@@ -160,8 +162,8 @@ def protocols_figure(
 
     grid = bottom.subplots(chain.n + 1, 2, sharex="col", sharey="row")
     for axes, eta, letter in zip(grid.T, (shown[0], shown[-1]), "ef", strict=True):
-        _draw_trace(axes, chain, select(traces, eta=eta))
-        axes[0].set_title(f"{letter}) η = {eta:g} kg/s", loc="left")
+        holds = select(durations, method="agent", eta=eta)[0]["holds"]
+        _draw_trace(axes, chain, select(traces, eta=eta), f"{letter}) η = {eta:g} kg/s", holds)
     bottom.legend(
         *grid[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )

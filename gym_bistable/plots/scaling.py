@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from gym_bistable.plots.style import (
     BLUE,
@@ -66,6 +67,11 @@ def scaling_figure(minima: Rows, fits: Rows) -> Figure:
                     label="no minimum in the range tried",
                 )
         law.set(xscale="log", yscale="log")
+        for axis in (law.xaxis, law.yaxis):
+            # Matplotlib's own labels run into each other on a range of about one decade.
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
         law.legend(
             frameon=False, fontsize="small", title="exponent", alignment="left", loc="upper left"
         )

@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 from typing import Any
 
+from gym_bistable.control.protocol import judge
 from gym_bistable.physics.chain import Chain
 from gym_bistable.plots.paper import four_springs_figure, learning_figure
 from gym_bistable.studies.agents import carried, dampings, trained
@@ -20,7 +21,7 @@ PAPER_CURVE = Path(__file__).parent / "data" / "paper_recipe.csv"
 def learning(request: Request) -> dict[str, Any]:
     full, chain = request.full, request.chain
     base, *others = dampings(chain, (2, 0, 1, 4, 6, 10) if full else (2, 1, 4))
-    common = {"timesteps": 500_000 if full else 150_000, "min_steps": MIN_STEPS if full else 0}
+    common = {"timesteps": 500_000 if full else 150_000, "min_steps": MIN_STEPS}
     points = [
         {
             "chain": chain.replace(eta=eta).to_dict(),
@@ -87,11 +88,14 @@ def four_springs(request: Request) -> dict[str, Any]:
     points = [{**common, "seed": seed, "timesteps": steps} for seed in range(seeds)]
     results = request.sweeper.run("four-springs", learn_and_write, points)
     curves, runs = _tables(results)
-    rows = protocol_rows(request.chain, request.transition[0], results[0]["forces"])
+    protocol = judge(request.chain, *request.transition, results[0]["forces"], "agent")
+    rows = protocol_rows(request.chain, protocol.start, protocol.forces)
     for part, table in (("curves", curves), ("runs", runs), ("protocol", rows)):
         request.keep_table(part, table)
-    request.keep_picture(four_springs_figure(request.chain, request.transition, curves, rows))
-    return {"runs": runs, "steps": len(results[0]["forces"])}
+    request.keep_picture(
+        four_springs_figure(request.chain, request.transition, curves, rows, protocol.holds)
+    )
+    return {"runs": runs, "steps": protocol.steps, "holds": protocol.holds}
 
 
 def learn_and_write(point: Point) -> Row:
