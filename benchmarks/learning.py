@@ -11,11 +11,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 from timing import row
 
 from gym_bistable import Chain
-from gym_bistable.studies.learning import PAPER_CURVE
+from gym_bistable.paper.learning import PAPER_CURVE
 from gym_bistable.training import NoiseSpread
-from gym_bistable.training.experiment import learn, make_model
-from gym_bistable.training.runs import make_job
-from gym_bistable.training.scorekeeper import Scorekeeper
+from gym_bistable.training.runs.launch import make_job
+from gym_bistable.training.sb3.score_callback import Scorekeeper
+from gym_bistable.training.sb3.zoo_model import learn, make_model
 
 SEEDS = range(5)
 

@@ -5,9 +5,9 @@ import json
 import sys
 from pathlib import Path
 
-from gym_bistable.files import write_json
+from gym_bistable.files.text import write_json
 from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
-from gym_bistable.training.run_folder import versions
+from gym_bistable.training.runs.folder import versions
 
 PARTS = ("simulation", "learning", "growth")
 OUT = Path("runs/bench")

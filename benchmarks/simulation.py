@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from timing import interleaved, row, speed_up
 
 from gym_bistable import Chain
-from gym_bistable.envs import threads
+from gym_bistable.common import threads
 from gym_bistable.physics import equations, kernels, tracing
 
 
@@ -83,7 +83,9 @@ def kernel():
         states, forces = np.full((6, columns + 16), 0.05), np.full((1, columns + 16), 0.1)
         arguments = (chain.springs, states, forces, chain.parameters, chain.dt, chain.rk4_substeps)
         return lambda: [
-            threads.split(lambda *span: kernels.advance(*arguments, *span), columns, count)
+            threads.split(
+                lambda *span: kernels.advance(*arguments, *span), columns, count, kernels.LANES
+            )
             for _ in range(calls)
         ]
 

@@ -1,15 +1,15 @@
 """`write` and `evaluate`, for programs."""
 
+from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.controller import Controller
+from gym_bistable.control.loading import as_agent
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import Noise
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import transitions
-from gym_bistable.progress import Progress, silent
-from gym_bistable.training.loading import as_agent
 
 
 def write(

@@ -52,7 +52,7 @@ def test_compiled_learning_equals_sb3s(settings):
 
 
 def test_n_step_returns_stop_at_successes_timeouts_and_the_newest_step():
-    from gym_bistable.training.accelerate import CompiledTD3
+    from gym_bistable.training.sb3.accelerate import CompiledTD3
 
     model = learned([], n_steps=4, buffer_size=100)
     buffer = model.replay_buffer

@@ -9,11 +9,11 @@ import pytest
 import reference
 
 from gym_bistable import Chain, figure, write
+from gym_bistable.common.progress import silent
+from gym_bistable.paper import learning, protocols, request, scaling
+from gym_bistable.paper.minimum import best_damping, exponent
+from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.motion import at_rest
-from gym_bistable.progress import silent
-from gym_bistable.studies import learning, protocols, request, scaling
-from gym_bistable.studies.minimum import best_damping, exponent
-from gym_bistable.studies.sweep import Sweeper
 
 
 def rows_of(path):

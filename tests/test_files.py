@@ -25,7 +25,7 @@ from gym_bistable import (
 )  # fmt: skip
 from gym_bistable.control import protocol_file
 from gym_bistable.control.protocol_file import read_protocol
-from gym_bistable.files import atomic, read_text
+from gym_bistable.files.text import atomic, read_text
 from gym_bistable.physics.motion import at_rest
 
 DATA = Path(__file__).parent / "data"

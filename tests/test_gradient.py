@@ -8,7 +8,7 @@ from gym_bistable import Chain, InputError, Noise, resume, shipped_agent, train
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
 from gym_bistable.training import mlp
-from gym_bistable.training.backprop import Cost, Tape
+from gym_bistable.training.gradient.backprop import Cost, Tape
 from gym_bistable.training.recipes import FOLDER
 
 

@@ -10,17 +10,30 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 
-# Each layer may import those before it. Modules at the top level, but for `api`, serve all.
-LAYERS = ["physics", "plots", "envs", "control", "training", "api", "studies", "cli"]
+# Each layer may import those before it.
+LAYERS = [
+    "common",
+    "files",
+    "physics",
+    "plots",
+    "envs",
+    "control",
+    "training",
+    "api",
+    "paper",
+    "cli",
+]
 
 
 def test_imports_run_one_way():
     wrong = []
-    for path in (ROOT / "gym_bistable").glob("*/*.py"):
+    for path in (ROOT / "gym_bistable").glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("gym_bistable."):
                 layer = node.module.split(".")[1]
-                if layer in LAYERS and LAYERS.index(layer) > LAYERS.index(path.parent.name):
+                if layer in LAYERS and LAYERS.index(layer) > LAYERS.index(
+                    path.relative_to(ROOT).parts[1]
+                ):
                     wrong.append((path.name, node.module))
     assert wrong == []
 

@@ -11,8 +11,8 @@ import pytest
 from stable_baselines3 import TD3
 
 from gym_bistable import Chain, InputError, load_agent, resume, shipped_agent, train, transfer
-from gym_bistable.training import run_folder
 from gym_bistable.training.recipes import TD3_FILE, load_recipe
+from gym_bistable.training.runs import folder as run_folder
 
 pytestmark = pytest.mark.slow
 
@@ -88,7 +88,7 @@ def test_a_ladder_resumes_exactly(checkpoint_often):
 
 def test_a_killed_run_goes_on(cli, refused):
     code = (
-        "from gym_bistable.training import run_folder; run_folder.CHECKPOINT_SECONDS = 0.5; "
+        "from gym_bistable.training.runs import folder; folder.CHECKPOINT_SECONDS = 0.5; "
         "from gym_bistable.cli.main import main; main()"
     )
     line = "train --out run --timesteps 60000 --eta 3"

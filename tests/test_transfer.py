@@ -11,9 +11,10 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from gym_bistable import Chain, InputError, load_agent, shipped_agent
 from gym_bistable.physics.motion import simulate
-from gym_bistable.training import BatchedVecEnv, TransferCallback, agent_from_model, scorekeeper
+from gym_bistable.training import BatchedVecEnv, TransferCallback, agent_from_model
 from gym_bistable.training.ladder import ladder, rung_names
-from gym_bistable.training.weights import fit_critics, load_weights, policy_kwargs_for
+from gym_bistable.training.sb3 import score_callback as scorekeeper
+from gym_bistable.training.sb3.weights import fit_critics, load_weights, policy_kwargs_for
 
 REFILL_STEPS = scorekeeper.REFILL_STEPS
 AGENT = shipped_agent(Chain())

@@ -16,10 +16,10 @@ from optuna.trial import TrialState
 from gym_bistable import Chain, train, tune
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
-from gym_bistable.redaction import redact
-from gym_bistable.training import search_space
 from gym_bistable.training.recipes import load_recipe
-from gym_bistable.training.storage import open_storage
+from gym_bistable.training.tuning import search_space
+from gym_bistable.training.tuning.database import open_storage
+from gym_bistable.training.tuning.passwords import redact
 
 QUICK = "--seconds 0.4 --seeds 2"
 PASSWORD = "s3cret-word"

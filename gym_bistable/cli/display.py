@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.progress import Progress
+from gym_bistable.common.progress import Progress
 
 _LINE_SECONDS = 10.0  # between lines of progress, where there is no terminal
 

@@ -27,7 +27,7 @@ def figure(name: str, choice: ChainChoice, as_json: bool, **options: Any) -> boo
     NAME is model, learning, protocols, scaling or four-springs. Or it is damping, which finds the
     damping at which your chain writes fastest. Run it again to go on after an interruption.
     """
-    from gym_bistable.studies import figures
+    from gym_bistable.paper import figures
 
     chain = choice.over(figures.usual_chain(name))
     with working("Computing") as progress:

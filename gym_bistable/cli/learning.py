@@ -11,13 +11,13 @@ from click.core import ParameterSource
 
 from gym_bistable.cli.display import note, report, table, working
 from gym_bistable.cli.options import ChainChoice, command_line, common_options, noise_options
-from gym_bistable.errors import InputError
-from gym_bistable.progress import Progress
+from gym_bistable.common.errors import InputError
+from gym_bistable.common.progress import Progress
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS
 
 if TYPE_CHECKING:
     from gym_bistable.physics.chain import Chain
-    from gym_bistable.training.record import Stage
+    from gym_bistable.training.runs.history import Stage
 
 _out = click.option(
     "--out", type=Path, metavar="DIR", help="A new folder; by default one under runs/."
@@ -60,21 +60,21 @@ def train(
 ) -> bool:
     """Train an agent, and score it."""
     from gym_bistable.envs.task import Noise
-    from gym_bistable.training import runs
+    from gym_bistable.training.runs import launch
 
     if resume:
         (stage,) = _resumed("train", out, choice, {**options, **noise})
     else:
-        from gym_bistable.training.loading import as_agent
-        from gym_bistable.training.run_folder import fresh_path
+        from gym_bistable.control.loading import as_agent
+        from gym_bistable.training.runs.folder import fresh_path
 
         out, options["start"] = out or fresh_path("train"), as_agent(options["start"])
         recipe = {key: options[key] for key in ("start", "hyperparams", "env_id", "method")}
-        usual = runs.make_job(None, 0, **recipe)
+        usual = launch.make_job(None, 0, **recipe)
         chain = choice.over(usual.settings.chain)
         with _resumable("train", out) as progress:
             noisy = Noise(**noise) if noise else None
-            stage = runs.train(
+            stage = launch.train(
                 chain, out, noise=noisy, command=command_line(), progress=progress, **options
             )
     lines = [
@@ -138,14 +138,14 @@ def transfer(
     elif options["etas"] is None:
         raise click.UsageError("give the dampings, such as --etas 3,4,6")
     else:
-        from gym_bistable.training import runs
-        from gym_bistable.training.loading import as_agent
-        from gym_bistable.training.run_folder import fresh_path
+        from gym_bistable.control.loading import as_agent
+        from gym_bistable.training.runs import launch
+        from gym_bistable.training.runs.folder import fresh_path
 
         out, options["start"] = out or fresh_path("transfer"), as_agent(options["start"])
         chain = choice.over(options["start"] and options["start"].chain)
         with _resumable("transfer", out) as progress:
-            stages = runs.transfer(
+            stages = launch.transfer(
                 out=out, chain=chain, command=command_line(), progress=progress, **options
             )
     rows = [
@@ -172,8 +172,8 @@ def _resumed(
     kind: str, out: Path | None, choice: ChainChoice, options: dict[str, Any]
 ) -> list["Stage"]:
     """Options may be repeated, but must say what they said the first time."""
-    from gym_bistable.training import runs
-    from gym_bistable.training.run_folder import RunFolder
+    from gym_bistable.training.runs import launch
+    from gym_bistable.training.runs.folder import RunFolder
 
     folder = RunFolder.to_resume(out, kind)
     job, context = folder.load_job(), click.get_current_context()
@@ -192,7 +192,7 @@ def _resumed(
             was = "another chain" if name == "chain" else f"{name} {stored[name]}"
             raise InputError(f"the run in {folder.path} has {was}, which --resume cannot change")
     with _resumable(kind, folder.path) as progress:
-        return runs.resume(folder.path, progress)
+        return launch.resume(folder.path, progress)
 
 
 @click.command()
@@ -212,13 +212,13 @@ def _resumed(
 @common_options
 def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
     """Search for better TD3 settings with Optuna, and leave them as a zoo file."""
-    from gym_bistable.training import tuning
-    from gym_bistable.training.loading import as_agent
+    from gym_bistable.control.loading import as_agent
+    from gym_bistable.training.tuning import study
 
     options["start"] = as_agent(options["start"])
     chain = choice.over(options["start"] and options["start"].chain)
     with working("Tuning") as progress:
-        tuned = tuning.tune(chain, progress=progress, **options)
+        tuned = study.tune(chain, progress=progress, **options)
     baseline = (
         "" if tuned.baseline is None else f", against {tuned.baseline:.1f} for the current recipe"
     )

@@ -7,7 +7,7 @@ import click
 
 import gym_bistable
 from gym_bistable.cli import figures, learning, physics, writing
-from gym_bistable.errors import InputError
+from gym_bistable.common.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

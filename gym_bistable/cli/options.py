@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.errors import InputError
+from gym_bistable.common.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.chain_file import load_chain
 

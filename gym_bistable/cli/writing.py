@@ -16,8 +16,8 @@ from gym_bistable.cli.options import (
     output_file,
     stack,
 )
-from gym_bistable.errors import InputError, whole
-from gym_bistable.progress import Progress
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.common.progress import Progress
 
 if TYPE_CHECKING:
     from gym_bistable.control.controller import Controller
@@ -58,7 +58,7 @@ def _controller(
 ) -> "Controller":
     from gym_bistable.control.bench import MAX_TRIALS, usual_noise
     from gym_bistable.control.controller import Controller
-    from gym_bistable.training.loading import as_agent
+    from gym_bistable.control.loading import as_agent
 
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)

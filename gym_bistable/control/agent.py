@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import OBSERVATIONS, observation_frame, observe, succeeded
-from gym_bistable.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.motion import at_rest, holds, interpreted, simulate

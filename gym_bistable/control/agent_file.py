@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gym_bistable.archive import Arrays, load_archive, save_archive
+from gym_bistable.common.errors import InputError
 from gym_bistable.control.agent import Agent, Network
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike
+from gym_bistable.files.npz import Arrays, load_archive, save_archive
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 
 FORMAT = 1

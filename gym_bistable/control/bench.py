@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from gym_bistable.common.errors import whole
+from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import Noise, succeeded
-from gym_bistable.errors import whole
 from gym_bistable.physics import kernels
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.motion import holds
 from gym_bistable.physics.states import MAX_SEED
-from gym_bistable.progress import Progress, silent
 
 MAX_TRIALS = 10_000_000
 

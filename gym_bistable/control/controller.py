@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from gym_bistable.common.errors import InputError, real, whole
+from gym_bistable.common.progress import Progress, silent
+from gym_bistable.common.threads import cores
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import find_shipped, shipped_agent
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import Noise, check_tolerances
-from gym_bistable.envs.threads import cores
-from gym_bistable.errors import InputError, real, whole
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED, Transition, parse_state
-from gym_bistable.progress import Progress, silent
 
 METHODS = ("planner", "agent", "sturdy")
 

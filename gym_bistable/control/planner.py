@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gym_bistable.common.errors import real, whole
 from gym_bistable.control import shooting
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.envs.task import check_tolerances, succeeded
-from gym_bistable.errors import real, whole
 from gym_bistable.physics import kernels
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats

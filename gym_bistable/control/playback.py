@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol_file import read_protocol
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.motion import at_rest, holds, simulate

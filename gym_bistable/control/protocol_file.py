@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, check_format, read_text, write_csv
+from gym_bistable.files.text import PathLike, check_format, read_text, write_csv
 from gym_bistable.physics.kernels import Floats
 
 FORMAT = 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_bistable.jit import compiled
+from gym_bistable.common.jit import compiled
 from gym_bistable.physics.kernels import Floats, Springs, advance, linearise, padded
 
 

@@ -8,10 +8,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from gym_bistable.envs import stepping, threads
+from gym_bistable.common import threads
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.envs import stepping
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import observation_frame
-from gym_bistable.errors import InputError, whole
 from gym_bistable.physics.kernels import LANES, Floats, padded
 from gym_bistable.physics.states import Transition, parse_state, state_of
 
@@ -130,7 +131,9 @@ class Batch:
         else:
             count = min(self._useful_threads, self.max_threads)
             status = max(
-                threads.split(lambda *span: stepping.step(*arguments, *span), self.size, count)
+                threads.split(
+                    lambda *span: stepping.step(*arguments, *span), self.size, count, LANES
+                )
             )
         if status == stepping.NAN_ACTION:
             raise InputError("an action is NaN")

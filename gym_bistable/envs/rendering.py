@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.stepping import STEPS
-from gym_bistable.errors import InputError
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}
 

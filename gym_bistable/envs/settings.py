@@ -4,9 +4,9 @@ import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from gym_bistable.common.errors import InputError, real
 from gym_bistable.envs.task import Noise, check_tolerances
-from gym_bistable.errors import InputError, real
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.chain_file import load_chain
 

@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch, Observations
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
-from gym_bistable.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 

@@ -10,8 +10,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from gym_bistable.common.jit import compiled
 from gym_bistable.envs.task import START_SPEED, SUCCESS_REWARD, observe, penalty, within
-from gym_bistable.jit import compiled
 from gym_bistable.physics.kernels import Floats, Springs, advance, holds
 
 # What `step` returns.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from gym_bistable.errors import InputError, real
+from gym_bistable.common.errors import InputError, real
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 

@@ -8,10 +8,10 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
-from gym_bistable.errors import InputError, whole
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gym_bistable.errors import InputError, real, whole
+from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.physics.states import parse_state
 
 MAX_SPRINGS = 64

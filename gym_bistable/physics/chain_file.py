@@ -4,8 +4,8 @@ import re
 import tomllib
 from typing import Any
 
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, check_format, read_text, write_text
+from gym_bistable.common.errors import InputError
+from gym_bistable.files.text import PathLike, check_format, read_text, write_text
 from gym_bistable.physics.chain import Chain
 
 FORMAT = 1

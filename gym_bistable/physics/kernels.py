@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from gym_bistable.jit import compiled
+from gym_bistable.common.jit import compiled
 from gym_bistable.physics.equations import spring_energy
 from gym_bistable.physics.tracing import LANES, differentiate_lanes, integrate_lanes, integrate_one
 

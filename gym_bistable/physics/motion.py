@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_bistable.errors import InputError
+from gym_bistable.common.errors import InputError
 from gym_bistable.physics import kernels
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import spring_energy

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_bistable.errors import InputError, real
+from gym_bistable.common.errors import InputError, real
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import spring_force
 from gym_bistable.physics.states import all_states

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_bistable.errors import InputError, whole
+from gym_bistable.common.errors import InputError, whole
 
 MAX_TRANSITIONS = 100_000
 MAX_SEED = 2**32 - 1

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike
+from gym_bistable.common.errors import InputError
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import spring_force
 from gym_bistable.physics.quasistatic import SlowForcing

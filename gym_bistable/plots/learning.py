@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 from gym_bistable.plots.style import BIT_COLOURS, GREY, INK, RED, new_figure, save

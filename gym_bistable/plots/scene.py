@@ -7,7 +7,7 @@ from matplotlib.patches import FancyArrowPatch
 from numpy.typing import NDArray
 from PIL import Image
 
-from gym_bistable.files import PathLike, atomic
+from gym_bistable.files.text import PathLike, atomic
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.states import state_of

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, atomic
+from gym_bistable.common.errors import InputError
+from gym_bistable.files.text import PathLike, atomic
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from gym_bistable.files import PathLike
+from gym_bistable.files.text import PathLike
 from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
 
 Points = Sequence[tuple[int, Any]]

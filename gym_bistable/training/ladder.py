@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gym_bistable.errors import InputError, real, whole
+from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.physics.chain import Chain
 
 MAX_RUNGS = 200

@@ -13,8 +13,8 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from gym_bistable.common.jit import compiled
 from gym_bistable.control.agent import Network
-from gym_bistable.jit import compiled
 
 Singles = NDArray[np.float32]
 Net = tuple[Singles, NDArray[np.int64], int]

@@ -10,10 +10,10 @@ from typing import Any
 
 import yaml
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.settings import Settings
-from gym_bistable.errors import InputError
-from gym_bistable.files import PathLike, read_text, write_text
+from gym_bistable.files.text import PathLike, read_text, write_text
 
 Recipe = dict[str, Any]
 

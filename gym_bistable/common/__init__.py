@@ -1,0 +1,1 @@
+"""What every layer uses: the error, progress, compiling and threads."""

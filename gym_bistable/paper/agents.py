@@ -1,0 +1,45 @@
+"""TD3 runs for the figures, which keep their results and not their folders."""
+
+from collections.abc import Sequence
+from tempfile import TemporaryDirectory
+
+from gym_bistable.control.agent import Agent
+from gym_bistable.control.agent_file import find_shipped
+from gym_bistable.physics.chain import Chain
+from gym_bistable.training.runs import launch
+from gym_bistable.training.runs.history import Stage
+
+
+def trained(chain: Chain, seed: int, timesteps: int | None, start: Agent | None = None) -> Stage:
+    with TemporaryDirectory() as scratch:
+        return launch.train(chain, scratch, seed=seed, timesteps=timesteps, start=start)
+
+
+def carried(
+    agent: Agent, etas: Sequence[float], seed: int, min_steps: int, budget: int
+) -> list[Stage]:
+    """One ladder up and one down from the agent's own damping, by rising damping."""
+    up, down = (
+        [eta for eta in sorted(etas) if sign * (eta - agent.chain.eta) > 0] for sign in (1, -1)
+    )
+    stages = []
+    for rungs in filter(None, (up, down[::-1])):
+        with TemporaryDirectory() as scratch:
+            stages += launch.transfer(
+                rungs, agent, scratch, seed=seed, min_steps=min_steps, budget=budget
+            )
+    return sorted(stages, key=lambda stage: stage.eta)
+
+
+def first_agent(chain: Chain) -> Agent:
+    """An agent to carry from: the shipped one, if it is TD3's, or a new one."""
+    shipped = find_shipped(chain)
+    if shipped and shipped.about["method"] == "td3":
+        return shipped
+    return trained(chain, 0, None).agent
+
+
+def dampings(chain: Chain, etas: Sequence[float]) -> list[float]:
+    """The dampings that are to `chain` what `etas` are to the default chain."""
+    unit = chain.natural_damping / Chain().natural_damping
+    return [float(f"{eta * unit:.3g}") for eta in etas]

@@ -1,0 +1,1 @@
+"""Training by descent through the simulator."""

@@ -1,0 +1,164 @@
+"""A run's folder: what was asked for, and how far it has come."""
+
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields
+from importlib import metadata
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from gym_bistable.common.errors import InputError
+from gym_bistable.control.agent import Agent
+from gym_bistable.control.agent_file import load_agent_file, save_agent
+from gym_bistable.envs.settings import Settings
+from gym_bistable.files.npz import Arrays, load_archive, save_archive
+from gym_bistable.files.text import PathLike, read_json, write_json
+from gym_bistable.training.recipes import Recipe
+
+FORMAT = 1
+RUNS = Path("runs")
+CHECKPOINT_SECONDS = 10.0
+
+_LIBRARIES = (
+    "gym-bistable",
+    "numpy",
+    "numba",
+    "gymnasium",
+    "torch",
+    "stable-baselines3",
+    "rl-zoo3",
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that decides a run's result. `ladder` is None, or `TransferCallback`'s arguments."""
+
+    method: str
+    env_id: str
+    settings: Settings
+    recipe: Recipe
+    seed: int
+    start: Agent | None = None
+    ladder: dict[str, Any] | None = None
+    tensorboard: bool = False
+    command: str | None = None
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """For the agent file."""
+        origin = {"start": dict(self.start.about)} if self.start else {}
+        return {"method": self.method, "command": self.command, "seed": self.seed, **origin}
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def fresh_path(kind: str) -> Path:
+    """`runs/KIND-N`, with the lowest N that is free."""
+    return next(path for n in count(1) if not (path := RUNS / f"{kind}-{n}").exists())
+
+
+def marks_study(marker: Path, name: str) -> bool:
+    """Whether `marker` exists. It is an error if it marks its folder for another study."""
+    if marker.exists() and read_json(marker, FORMAT).get("study") != name:
+        raise InputError(
+            f"{marker.parent} holds results for another chain or start: choose another folder"
+        )
+    return marker.exists()
+
+
+def mark_study(marker: Path, name: str, about: dict[str, Any]) -> None:
+    write_json(marker, {"format": FORMAT, "study": name, **about, "versions": versions()})
+
+
+class RunFolder:
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.settings = self.path / "settings.json"
+        self.checkpoint = self.path / "checkpoint.npz"
+        self._saved = time.monotonic()
+
+    @classmethod
+    def to_resume(cls, path: PathLike | None, kind: str) -> "RunFolder":
+        """That folder, or the latest run of that kind under `runs/`."""
+        if path is None:
+            started = sorted(RUNS.glob(f"{kind}-*/settings.json"), key=lambda x: x.stat().st_mtime)
+            path = started[-1].parent if started else RUNS
+        folder = cls(path)
+        if not folder.settings.exists():
+            raise InputError(f"there is no run to resume in {path}")
+        return folder
+
+    def check_unused(self, allowed: tuple[str, ...] = ()) -> None:
+        """Refuse a folder that holds anything but files whose names end as `allowed`."""
+        if self.path.is_file():
+            raise InputError(f"the output folder {self.path} is a file")
+        if self.path.is_dir() and not all(
+            x.name.endswith((".lock", *allowed)) for x in self.path.iterdir()
+        ):
+            hint = ", or go on with --resume" if self.settings.exists() else ""
+            raise InputError(
+                f"the output folder {self.path} is already in use: choose another{hint}"
+            )
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Keep other processes out. The claim ends with this process, however that ends."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"the output folder {self.path} is in use by a running job") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+        try:
+            for left_by_a_kill in self.path.glob("**/.partial-*"):
+                left_by_a_kill.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def save_job(self, job: Job) -> None:
+        if job.start is not None:
+            save_agent(job.start, self.path / "start.npz")
+        stored = {field.name: getattr(job, field.name) for field in fields(job)}
+        stored |= {"settings": job.settings.keywords(), "start": job.start is not None}
+        write_json(self.settings, {"format": FORMAT, **stored, "versions": versions()})
+
+    def discard_job(self) -> None:
+        """Free the folder of a job that turned out not to start."""
+        self.settings.unlink()
+        (self.path / "start.npz").unlink(missing_ok=True)
+
+    def load_job(self) -> Job:
+        stored = read_json(self.settings, FORMAT)
+        try:
+            stored["settings"] = Settings.from_keywords(**stored["settings"])
+            stored["start"] = load_agent_file(self.path / "start.npz") if stored["start"] else None
+            return Job(**{field.name: stored[field.name] for field in fields(Job)})
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{self.settings} is damaged: {error!r}") from None
+
+    def checkpoint_due(self) -> bool:
+        return time.monotonic() - self._saved >= CHECKPOINT_SECONDS
+
+    def save_checkpoint(self, state: dict[str, Any], arrays: Arrays) -> None:
+        save_archive(self.checkpoint, {"kind": "checkpoint", "format": FORMAT, **state}, arrays)
+        self._saved = time.monotonic()
+
+    def load_checkpoint(self) -> tuple[dict[str, Any], Arrays] | None:
+        if not self.checkpoint.exists():
+            return None
+        return load_archive(self.checkpoint, "checkpoint", FORMAT, 100_000)

@@ -1,0 +1,143 @@
+"""The callback that carries an agent along a ladder of dampings."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.control.agent import Agent
+from gym_bistable.control.loading import as_agent
+from gym_bistable.files.text import PathLike
+from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
+from gym_bistable.training.sb3.match_evaluation import evaluators
+from gym_bistable.training.sb3.score_callback import Scorekeeper
+
+
+class TransferCallback(Scorekeeper):
+    """Moves a TD3 run through the dampings `etas`, carrying the actor, critics and their targets.
+
+    A rung ends as "mastered" once an agent has solved and held every transition and `min_steps`
+    have passed, or else as "budget". Its best agent starts the next rung: every episode
+    restarts, the replay buffer is emptied, and the carried actor refills it before any update.
+    Training stops after the last rung, and `stages` has the outcome of each.
+
+    | argument | meaning |
+    |---|---|
+    | `etas` | the dampings (kg/s), in order; rungs are added where a jump is too wide |
+    | `agent` | an `Agent` or its path to start from; by default the model, new or trained |
+    | `budget`, `min_steps` | the most and the fewest steps on one rung |
+    | `out` | a folder for each rung's files; under rl-zoo3, by default the run's own |
+    | `eval_env` | another environment that should follow; those of `EvalCallback`s always do |
+    | `score_every` | steps between two scorings |
+
+    A learning-rate schedule runs anew over each rung's budget.
+    """
+
+    def __init__(
+        self,
+        etas: Sequence[float],
+        agent: Agent | PathLike | None = None,
+        budget: int = BUDGET,
+        min_steps: int = MIN_STEPS,
+        out: PathLike | None = None,
+        eval_env: Any = None,
+        score_every: int = 10_000,
+        about: Mapping[str, Any] | None = None,
+        verbose: int = 1,
+    ) -> None:
+        super().__init__(as_agent(agent), None if out is None else Path(out), score_every, about)
+        self.etas = check_etas(etas)
+        self.budget = whole("budget", budget, 1, 10**12)
+        self.min_steps = whole("min_steps", min_steps, 0, 10**12)
+        self.eval_env, self.verbose = eval_env, verbose
+        self.rungs: list[float] = []
+        self.replace = False  # a resumed run may repeat the rungs since its last checkpoint
+        self._evaluators: list[Any] = []
+
+    def folder(self, index: int) -> Path | None:
+        return self.out and self.out / rung_names(self.rungs)[index]
+
+    def progress(self) -> tuple[int, int, str]:
+        index = len(self.records) - 1
+        note = f"η = {self.rungs[index]:g}, step {self.steps:,}: {self.record.note()}"
+        return index, len(self.rungs), note
+
+    def _on_training_start(self) -> None:
+        model: Any = self.model
+        self._evaluators = list(evaluators(self.locals.get("callback")))
+        if self.records:  # resumed
+            self._set_eta(self.rungs[len(self.records) - 1])
+            return
+
+        # `set_parameters` brings the optimiser's state, but not the count of updates.
+        carried = bool(self.agent or model._n_updates or model.critic.optimizer.state)
+        chain = self.training_env.get_attr("chain", 0)[0]
+        if self.agent is not None:
+            self.agent.on(chain)  # refuses another number of springs
+            chain = chain.replace(eta=self.agent.chain.eta)
+        elif not carried:
+            chain = chain.replace(eta=self.etas[0])
+        self.rungs = [eta for eta, _ in ladder(chain, self.etas)]
+
+        saves = (e.best_model_save_path for e in self._evaluators if e.best_model_save_path)
+        if self.out is None and (path := next(saves, None)):
+            self.out = Path(path)
+        for folder in map(self.folder, range(len(self.rungs))):
+            if folder and not self.replace and (folder / "result.json").exists():
+                raise InputError(f"{folder} already holds a rung: choose another folder")
+        self._climb(self.agent, carried)
+
+    def _set_eta(self, eta: float) -> None:
+        others = [evaluator.eval_env for evaluator in self._evaluators]
+        for env in (self.training_env, self.eval_env, *others):
+            if isinstance(env, VecEnv):
+                env.env_method("set_eta", eta)
+            elif env is not None:
+                env.unwrapped.set_eta(eta)
+        self.model.bistable_eta = eta  # type: ignore[attr-defined]  # saved with the model
+
+    def _climb(self, agent: Agent | None, carried: bool) -> None:
+        model: Any = self.model
+        self._set_eta(self.rungs[len(self.records)])
+        for evaluator in self._evaluators:
+            evaluator.best_mean_reward = -np.inf
+        model._last_obs = self.training_env.reset()
+        model.ep_info_buffer.clear()
+        model.ep_success_buffer.clear()
+        model._current_progress_remaining = 1.0
+        self._open(agent, carried)
+
+    def _on_rollout_start(self) -> None:
+        super()._on_rollout_start()
+        mastered = self.record.mastered and self.steps >= self.min_steps
+        if self.stop or not (mastered or self.steps >= self.budget):
+            return
+        self._score_if_new()
+        self._close("mastered" if self.record.mastered else "budget")
+        if self.verbose:
+            stage = self.stages[-1]
+            how = "mastered" if stage.ending == "mastered" else "budget spent"
+            print(f"eta = {stage.eta:g}: {how} after {stage.timesteps:,} steps; {stage.score}")
+        self.stop = len(self.records) == len(self.rungs)
+        if not self.stop:
+            self._climb(self.record.best, carried=True)
+
+    def _on_rollout_end(self) -> None:
+        self.model._current_progress_remaining = max(0.0, 1 - self.steps / self.budget)
+
+    def _on_training_end(self) -> None:
+        if self.records and self.record.ending is None:
+            self._close("stopped")
+            if self.verbose:
+                print(f"Training ended on rung {len(self.records)} of {len(self.rungs)}")
+
+    def pack(self) -> tuple[dict[str, Any], Any]:
+        state, arrays = super().pack()
+        return {**state, "rungs": self.rungs}, arrays
+
+    def restore(self, state: Mapping[str, Any], arrays: Any) -> None:
+        self.rungs = state["rungs"]
+        super().restore(state, arrays)
