@@ -6,7 +6,7 @@ from typing import NoReturn
 import click
 
 import gym_bistable
-from gym_bistable.cli import figures, learning, physics, writing
+from gym_bistable.cli import figures, learning, physics, replay, writing
 from gym_bistable.common.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -24,7 +24,7 @@ def cli() -> None:
 for command in (
     writing.write,
     writing.evaluate,
-    physics.replay,
+    replay.replay,
     physics.graph,
     learning.train,
     learning.transfer,

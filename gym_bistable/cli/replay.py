@@ -1,0 +1,59 @@
+"""`replay`."""
+
+from pathlib import Path
+
+import click
+
+from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.options import PICTURES, ChainChoice, common_options, output_file
+
+
+@click.command()
+@click.argument("protocol", metavar="FILE")
+@click.option(
+    "--start", required=True, metavar="BITS", help="The state at rest before the first force."
+)
+@output_file("--plot", "Draw the force and each spring's deformation.", PICTURES)
+@output_file("--gif", "Animate the chain.", (".gif",))
+@common_options
+def replay(
+    protocol: str,
+    start: str,
+    plot: Path | None,
+    gif: Path | None,
+    choice: ChainChoice,
+    as_json: bool,
+) -> bool:
+    """Run the protocol in a CSV file, and say where it ends.
+
+    Name the chain as you did for `write`: the file holds forces, not the chain.
+    """
+    from gym_bistable.control import playback
+
+    chain = choice.over()
+    with working("Replaying"):
+        result = playback.replay(protocol, start, chain)
+    outcome = "holds" if result.holds else "does not hold"
+    if plot or gif:
+        from gym_bistable.plots.protocol import plot_protocol
+        from gym_bistable.plots.scene import animate
+
+        motion = chain, result.times, result.forces, result.states
+        if plot:
+            plot_protocol(
+                *motion, f"{start} → {result.state}, which {outcome} (η = {chain.eta:g} kg/s)", plot
+            )
+        if gif:
+            animate(*motion, result.state, gif)
+
+    duration = result.times[-1] - result.times[0]
+    ends = zip(result.deformations, chain.rest(result.state), result.velocities, strict=True)
+    rows = [(i, *(f"{1e3 * x:.4g}" for x in end)) for i, end in enumerate(ends, 1)]
+    lines = [
+        f"{start} → {result.state} after {result.steps} steps ({duration:.4g} s) "
+        f"at η = {chain.eta:g} kg/s. It {outcome} for {chain.hold_time:g} s.",
+        table(["spring", "deformation (mm)", "its well (mm)", "velocity (mm/s)"], rows),
+        *(f"Saved {path}" for path in (plot, gif) if path),
+    ]
+    report(as_json, result.to_dict(), lines)
+    return result.holds
