@@ -79,15 +79,16 @@ class Batch:
             low[2 * n :] = 0
         return spaces.Box(low, high), spaces.Box(-1, 1, (1,), np.float32)
 
-    def seed(self, seeds: int | Sequence[int]) -> None:
-        """Give each environment its seed, or environment `j` the seed `seeds + j`."""
+    def seed(self, seeds: int | Sequence[int], chosen: Flags | None = None) -> None:
+        """Give each `chosen` environment its seed, or environment `j` the seed `seeds + j`."""
         if isinstance(seeds, Sequence):
             keys = np.array([seed % 2**64 for seed in seeds], np.uint64)
         else:
             keys = np.arange(self.size, dtype=np.uint64) + np.uint64(seeds % 2**64)
         # Scrambled, so that neighbouring seeds start far apart in the generator's cycle.
         keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
-        self.episodes.counters[stepping.STREAM, : self.size] = keys.view(np.int64)
+        streams = self.episodes.counters[stepping.STREAM, : self.size]
+        np.copyto(streams, keys.view(np.int64), where=True if chosen is None else chosen)
 
     def reset(
         self, options: Mapping[str, Any] | None = None, chosen: Flags | None = None
