@@ -14,7 +14,7 @@ from gym_bistable import Chain
 from gym_bistable.paper.learning import PAPER_CURVE
 from gym_bistable.training import NoiseSpread
 from gym_bistable.training.runs.launch import make_job
-from gym_bistable.training.sb3.score_callback import Scorekeeper
+from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.zoo_model import learn, make_model
 
 SEEDS = range(5)
@@ -28,10 +28,10 @@ def stock(job):
     return dataclasses.replace(job, recipe=recipe)
 
 
-class UntilMastered(Scorekeeper):
+class UntilMastered(ScoreCallback):
     def _on_rollout_start(self):
         super()._on_rollout_start()
-        self.stop = self.record.mastered
+        self.stop = self.history.mastered
 
 
 def to_mastery(job):

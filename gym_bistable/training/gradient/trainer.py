@@ -17,7 +17,7 @@ from gym_bistable.physics.kernels import padded
 from gym_bistable.training import mlp
 from gym_bistable.training.gradient.backprop import Cost, Tape
 from gym_bistable.training.runs.folder import Job, RunFolder
-from gym_bistable.training.runs.history import Record, Stage
+from gym_bistable.training.runs.history import History, Stage
 
 MAX_HORIZON = 500
 
@@ -64,7 +64,7 @@ class GradientRun:
         self.tape = Tape(
             self.net, self.batch, self.counters.horizon, max(3, chain.rk4_substeps // 3)
         )
-        self.record = Record(job.about)
+        self.record = History(job.about)
 
     def _new_layers(self) -> Network:
         widths = self.job.recipe["net_arch"]
@@ -132,7 +132,7 @@ class GradientRun:
         self.record.save(self.folder.path)
 
     def _restore(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.record = Record.unpack(state["record"], arrays, "record.")
+        self.record = History.unpack(state["record"], arrays, "record.")
         self.counters = _Counters(**state["counters"])
         self.generator.bit_generator.state = state["generator"]
         for name, own in self._arrays().items():

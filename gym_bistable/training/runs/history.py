@@ -64,7 +64,7 @@ class Stage:
 
     @classmethod
     def load(cls, folder: Path) -> "Stage":
-        """What `Record.close` wrote, scored again."""
+        """What `History.close` wrote, scored again."""
         path = folder / agent_file.AGENT_FILE
         agent = agent_file.load_agent_file(path)
         result = read_json(folder / "result.json", FORMAT)
@@ -98,7 +98,7 @@ class Stage:
         return {**self.summary(), **self.score.to_dict()}
 
 
-class Record:
+class History:
     """Counts episodes, scores agents, and keeps the best: most held, then fewest steps."""
 
     def __init__(self, about: Mapping[str, Any] | None = None) -> None:
@@ -166,23 +166,23 @@ class Record:
         return stage
 
     def pack(self, prefix: str) -> tuple[dict[str, Any], Arrays]:
-        """The record as JSON, and as arrays whose names begin with `prefix`."""
+        """The history as JSON, and as arrays whose names begin with `prefix`."""
         keys = ("about", "curve", "episodes", "learning_time", "ending")
         header, arrays = agent_file.pack(self.best) if self.best else (None, {})
         state = {**{key: getattr(self, key) for key in keys}, "recent": list(self.recent)}
         return {**state, "best": header}, {prefix + key: value for key, value in arrays.items()}
 
     @classmethod
-    def unpack(cls, state: Mapping[str, Any], arrays: Arrays, prefix: str) -> "Record":
-        record = cls(state["about"])
-        record.curve, record.episodes = state["curve"], state["episodes"]
-        record.learning_time, record.ending = state["learning_time"], state["ending"]
-        record.recent.extend(state["recent"])
+    def unpack(cls, state: Mapping[str, Any], arrays: Arrays, prefix: str) -> "History":
+        history = cls(state["about"])
+        history.curve, history.episodes = state["curve"], state["episodes"]
+        history.learning_time, history.ending = state["learning_time"], state["ending"]
+        history.recent.extend(state["recent"])
         if state["best"]:
             own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-            record.best = agent_file.unpack(state["best"], own)
-            record.best_score = score_while_training(record.best)
-        return record
+            history.best = agent_file.unpack(state["best"], own)
+            history.best_score = score_while_training(history.best)
+        return history
 
 
 def score_while_training(agent: Agent) -> Score:

@@ -157,6 +157,6 @@ def _trainer(job: Job, folder: RunFolder) -> Any:
         from gym_bistable.training.gradient.trainer import GradientRun
 
         return GradientRun(job, folder)
-    from gym_bistable.training.sb3.trainer import TD3Run
+    from gym_bistable.training.sb3.trainer import TD3Trainer
 
-    return TD3Run(job, folder)
+    return TD3Trainer(job, folder)

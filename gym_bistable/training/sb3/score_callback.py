@@ -12,14 +12,14 @@ from gym_bistable.common.errors import whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import atomic
-from gym_bistable.training.runs.history import Record, Stage
+from gym_bistable.training.runs.history import History, Stage
 from gym_bistable.training.sb3.weights import agent_from_model, fit_critics, load_weights
 
 REFILL_STEPS = 8000
 CRITIC_UPDATES = 3000  # for an agent that brings no critics
 
 
-class Scorekeeper(BaseCallback):
+class ScoreCallback(BaseCallback):
     """Scores the actor every `score_every` steps, and leaves the best one in the model at the end.
 
     With an `agent`, training starts from its weights. `stages` then holds the outcome, which is
@@ -36,35 +36,35 @@ class Scorekeeper(BaseCallback):
         super().__init__()
         self.agent, self.out, self.about = agent, out, about
         self.score_every = whole("score_every", score_every, 1, 10**12)
-        self.records: list[Record] = []
+        self.histories: list[History] = []
         self.stages: list[Stage] = []
         self.stop = False
         self._first_step, self._began = 0, 0.0
 
     @property
-    def record(self) -> Record:
-        return self.records[-1]
+    def history(self) -> History:
+        return self.histories[-1]
 
     @property
     def steps(self) -> int:
-        """Since the current record began."""
+        """Since the current history began."""
         return self.model.num_timesteps - self._first_step
 
     def folder(self, index: int) -> Path | None:
-        """Where a record's files go."""
+        """Where a history's files go."""
         return self.out
 
     def progress(self) -> tuple[int, int, str]:
-        return self.steps, self.model._total_timesteps, self.record.note()
+        return self.steps, self.model._total_timesteps, self.history.note()
 
     def _on_training_start(self) -> None:
-        if not self.records:
+        if not self.histories:
             self._open(self.agent, carried=self.agent is not None)
 
     def _open(self, agent: Agent | None, carried: bool) -> None:
-        """Begin a record. A `carried` actor first fills an empty buffer, with no updates."""
+        """Begin a history. A `carried` actor first fills an empty buffer, with no updates."""
         model: Any = self.model
-        self.records.append(Record(self.about))
+        self.histories.append(History(self.about))
         self._first_step, self._began = model.num_timesteps, time.perf_counter()
         if agent is not None:
             load_weights(model, agent)
@@ -84,7 +84,7 @@ class Scorekeeper(BaseCallback):
 
     def count_episodes(self, step: Mapping[str, Any]) -> None:
         for j in step["dones"].nonzero()[0]:
-            self.record.count(bool(step["infos"][j]["is_success"]))
+            self.history.count(bool(step["infos"][j]["is_success"]))
 
     def _on_step(self) -> bool:
         if not self.stop:
@@ -92,39 +92,39 @@ class Scorekeeper(BaseCallback):
         return not self.stop
 
     def _on_rollout_start(self) -> None:
-        scored = self.record.curve[-1]["timesteps"] if self.record.curve else 0
+        scored = self.history.curve[-1]["timesteps"] if self.history.curve else 0
         if not self.stop and self.steps // self.score_every > scored // self.score_every:
             self._score()
 
     def _score(self) -> None:
         seconds = time.perf_counter() - self._began
-        score = self.record.score(agent_from_model(self.model), self.steps, seconds)
+        score = self.history.score(agent_from_model(self.model), self.steps, seconds)
         for name, value in score.summary().items():
             if value is not None:
                 self.logger.record(f"score/{name}", value)
 
     def _score_if_new(self) -> None:
-        if not self.record.curve or self.record.curve[-1]["timesteps"] < self.steps:
+        if not self.history.curve or self.history.curve[-1]["timesteps"] < self.steps:
             self._score()
 
     def _close(self, ending: str) -> None:
         self._score_if_new()
-        folder = self.folder(len(self.records) - 1)
-        assert self.record.best is not None
-        load_weights(self.model, self.record.best)
+        folder = self.folder(len(self.histories) - 1)
+        assert self.history.best is not None
+        load_weights(self.model, self.history.best)
         if folder is not None:
             with atomic(folder / "model.zip") as partial:
                 self.model.save(partial)
         # Last, since its result marks the folder as done.
-        self.stages.append(self.record.close(ending, folder))
+        self.stages.append(self.history.close(ending, folder))
 
     def _on_training_end(self) -> None:
-        if self.records and self.record.ending is None:  # the zoo calls this twice
+        if self.histories and self.history.ending is None:  # the zoo calls this twice
             spent = self.model.num_timesteps >= self.model._total_timesteps
             self._close("budget" if spent else "stopped")
 
     def pack(self) -> tuple[dict[str, Any], Arrays]:
-        packed = [record.pack(f"record{i}.") for i, record in enumerate(self.records)]
+        packed = [history.pack(f"record{i}.") for i, history in enumerate(self.histories)]
         state = {
             "records": [header for header, _ in packed],
             "first_step": self._first_step,
@@ -134,10 +134,10 @@ class Scorekeeper(BaseCallback):
 
     def restore(self, state: Mapping[str, Any], arrays: Arrays) -> None:
         """Take up where `pack` was called. Call it before training starts."""
-        records = enumerate(state["records"])
-        self.records = [Record.unpack(header, arrays, f"record{i}.") for i, header in records]
+        headers = enumerate(state["records"])
+        self.histories = [History.unpack(header, arrays, f"record{i}.") for i, header in headers]
         self.stages = [
-            x.close(x.ending, self.folder(i)) for i, x in enumerate(self.records) if x.ending
+            x.close(x.ending, self.folder(i)) for i, x in enumerate(self.histories) if x.ending
         ]
         self._first_step, self._began = state["first_step"], time.perf_counter() - state["seconds"]
 
@@ -145,10 +145,10 @@ class Scorekeeper(BaseCallback):
 class _Collector(BaseCallback):
     """Counts the episodes of a refill."""
 
-    def __init__(self, keeper: Scorekeeper) -> None:
+    def __init__(self, scorer: ScoreCallback) -> None:
         super().__init__()
-        self.keeper = keeper
+        self.scorer = scorer
 
     def _on_step(self) -> bool:
-        self.keeper.count_episodes(self.locals)
+        self.scorer.count_episodes(self.locals)
         return True

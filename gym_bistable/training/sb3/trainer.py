@@ -10,39 +10,39 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.training.runs.folder import Job, RunFolder
 from gym_bistable.training.runs.history import Stage
 from gym_bistable.training.sb3.model_state import pack_model, restore_model
-from gym_bistable.training.sb3.score_callback import Scorekeeper
+from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.transfer import TransferCallback
 from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
 
 
-class TD3Run(BaseCallback):
+class TD3Trainer(BaseCallback):
     """Building one checks the recipe, and writes nothing."""
 
     def __init__(self, job: Job, folder: RunFolder) -> None:
         super().__init__()
         self.job, self.folder = job, folder
         self.learner, self.others = make_model(job)
-        if any(isinstance(callback, Scorekeeper) for callback in self.others):
+        if any(isinstance(callback, ScoreCallback) for callback in self.others):
             raise InputError("these hyperparameters run a ladder: give them to rl_zoo3.train")
         common: dict[str, Any] = {"agent": job.start, "out": folder.path, "about": job.about}
         if job.ladder is None:
-            self.keeper = Scorekeeper(**common)
+            self.scorer = ScoreCallback(**common)
         else:
-            self.keeper = TransferCallback(**job.ladder, **common, verbose=0)
-            self.keeper.replace = True
+            self.scorer = TransferCallback(**job.ladder, **common, verbose=0)
+            self.scorer.replace = True
 
     def run(self, progress: Progress) -> list[Stage]:
         self.progress = progress
         self.saved = self.folder.load_checkpoint()
         if self.saved:
-            self.keeper.restore(self.saved[0]["keeper"], self.saved[1])
+            self.scorer.restore(self.saved[0]["keeper"], self.saved[1])
         if self.job.tensorboard:
             self.learner.set_logger(
                 configure(str(self.folder.path / "tensorboard"), ["tensorboard"])
             )
         steps = UNTIL_STOPPED if self.job.ladder else int(self.job.recipe["n_timesteps"])
-        learn(self.learner, steps, [*self.others, self.keeper, self])
-        return self.keeper.stages
+        learn(self.learner, steps, [*self.others, self.scorer, self])
+        return self.scorer.stages
 
     def _on_training_start(self) -> None:
         if self.saved:  # only now: `learn` has just reset the environments and the counters
@@ -50,12 +50,12 @@ class TD3Run(BaseCallback):
             self.saved = None
 
     def _on_rollout_start(self) -> None:
-        self.progress(*self.keeper.progress())
-        if self.folder.checkpoint_due() and not self.keeper.stop:
-            (keeper, records), (model, arrays) = self.keeper.pack(), pack_model(self.model)
-            self.folder.save_checkpoint({"keeper": keeper, "model": model}, {**records, **arrays})
-            if path := self.keeper.folder(len(self.keeper.records) - 1):
-                self.keeper.record.save(path)
+        self.progress(*self.scorer.progress())
+        if self.folder.checkpoint_due() and not self.scorer.stop:
+            (scorer, best), (model, arrays) = self.scorer.pack(), pack_model(self.model)
+            self.folder.save_checkpoint({"keeper": scorer, "model": model}, {**best, **arrays})
+            if path := self.scorer.folder(len(self.scorer.histories) - 1):
+                self.scorer.history.save(path)
 
     def _on_step(self) -> bool:
         return True

@@ -13,10 +13,10 @@ from gym_bistable.control.loading import as_agent
 from gym_bistable.files.text import PathLike
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.sb3.match_evaluation import evaluators
-from gym_bistable.training.sb3.score_callback import Scorekeeper
+from gym_bistable.training.sb3.score_callback import ScoreCallback
 
 
-class TransferCallback(Scorekeeper):
+class TransferCallback(ScoreCallback):
     """Moves a TD3 run through the dampings `etas`, carrying the actor, critics and their targets.
 
     A rung ends as "mastered" once an agent has solved and held every transition and `min_steps`
@@ -61,15 +61,15 @@ class TransferCallback(Scorekeeper):
         return self.out and self.out / rung_names(self.rungs)[index]
 
     def progress(self) -> tuple[int, int, str]:
-        index = len(self.records) - 1
-        note = f"η = {self.rungs[index]:g}, step {self.steps:,}: {self.record.note()}"
+        index = len(self.histories) - 1
+        note = f"η = {self.rungs[index]:g}, step {self.steps:,}: {self.history.note()}"
         return index, len(self.rungs), note
 
     def _on_training_start(self) -> None:
         model: Any = self.model
         self._evaluators = list(evaluators(self.locals.get("callback")))
-        if self.records:  # resumed
-            self._set_eta(self.rungs[len(self.records) - 1])
+        if self.histories:  # resumed
+            self._set_eta(self.rungs[len(self.histories) - 1])
             return
 
         # `set_parameters` brings the optimiser's state, but not the count of updates.
@@ -101,7 +101,7 @@ class TransferCallback(Scorekeeper):
 
     def _climb(self, agent: Agent | None, carried: bool) -> None:
         model: Any = self.model
-        self._set_eta(self.rungs[len(self.records)])
+        self._set_eta(self.rungs[len(self.histories)])
         for evaluator in self._evaluators:
             evaluator.best_mean_reward = -np.inf
         model._last_obs = self.training_env.reset()
@@ -112,27 +112,27 @@ class TransferCallback(Scorekeeper):
 
     def _on_rollout_start(self) -> None:
         super()._on_rollout_start()
-        mastered = self.record.mastered and self.steps >= self.min_steps
+        mastered = self.history.mastered and self.steps >= self.min_steps
         if self.stop or not (mastered or self.steps >= self.budget):
             return
         self._score_if_new()
-        self._close("mastered" if self.record.mastered else "budget")
+        self._close("mastered" if self.history.mastered else "budget")
         if self.verbose:
             stage = self.stages[-1]
             how = "mastered" if stage.ending == "mastered" else "budget spent"
             print(f"eta = {stage.eta:g}: {how} after {stage.timesteps:,} steps; {stage.score}")
-        self.stop = len(self.records) == len(self.rungs)
+        self.stop = len(self.histories) == len(self.rungs)
         if not self.stop:
-            self._climb(self.record.best, carried=True)
+            self._climb(self.history.best, carried=True)
 
     def _on_rollout_end(self) -> None:
         self.model._current_progress_remaining = max(0.0, 1 - self.steps / self.budget)
 
     def _on_training_end(self) -> None:
-        if self.records and self.record.ending is None:
+        if self.histories and self.history.ending is None:
             self._close("stopped")
             if self.verbose:
-                print(f"Training ended on rung {len(self.records)} of {len(self.rungs)}")
+                print(f"Training ended on rung {len(self.histories)} of {len(self.rungs)}")
 
     def pack(self) -> tuple[dict[str, Any], Any]:
         state, arrays = super().pack()

@@ -10,14 +10,14 @@ import optuna
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.training.runs.folder import Job
-from gym_bistable.training.sb3.score_callback import Scorekeeper
+from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
 from gym_bistable.training.tuning import search_space
 
 MARKS = 10  # scorings in each run
 
 
-class _Timed(Scorekeeper):
+class _Timed(ScoreCallback):
     """Scores at even marks of processor time, which also drives the learning-rate schedule."""
 
     def __init__(self, job: Job, seconds: float, report: Callable[[float], None]) -> None:
@@ -30,9 +30,9 @@ class _Timed(Scorekeeper):
         self.model._current_progress_remaining = max(0.0, 1 - share)
         if len(self.costs) < (marks := min(MARKS, int(share * MARKS))):
             self._score()
-            assert self.record.best_score is not None
+            assert self.history.best_score is not None
             while len(self.costs) < marks:
-                self.costs.append(float(np.mean(self.record.best_score.costs)))
+                self.costs.append(float(np.mean(self.history.best_score.costs)))
                 self.report(self.costs[-1])
         self.stop = len(self.costs) == MARKS
 
