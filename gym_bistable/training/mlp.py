@@ -6,7 +6,7 @@ Signals are stored one row per unit and one column per sample, so that every loo
 """
 
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numba.extending import register_jitable
@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.control.agent import Network
+
+if TYPE_CHECKING:
+    from gym_bistable.control.agent import Network
 
 Singles = NDArray[np.float32]
 Net = tuple[Singles, NDArray[np.int64], int]
@@ -26,13 +28,13 @@ f32 = np.float32
 _FAST = {"contract", "reassoc", "nsz"}
 
 
-def flatten(layers: Network, activation: str) -> Net:
+def flatten(layers: "Network", activation: str) -> Net:
     theta = np.concatenate([part.ravel() for layer in layers for part in layer], dtype=np.float32)
     sizes = np.array([layers[0][0].shape[1], *(len(bias) for _, bias in layers)])
     return theta, sizes, ACTIVATIONS.index(activation)
 
 
-def layers_of(net: Net) -> Network:
+def layers_of(net: Net) -> "Network":
     """The inverse of `flatten`, as a copy."""
     theta, layers = net[0].copy(), []
     for inputs, outputs in pairwise(net[1]):
@@ -41,7 +43,7 @@ def layers_of(net: Net) -> Network:
     return layers
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> threadpool_limits:
     """A context for these functions: matrices this small lose time on more threads."""
     import scipy.linalg  # noqa: F401  (Numba's BLAS, which must be loaded to be limited)
 
@@ -54,7 +56,7 @@ def workspace(net: Net, samples: int) -> Singles:
 
 
 @register_jitable(inline="always")
-def _sigmoid(x: Any) -> Any:
+def _sigmoid(x: np.float32) -> np.float32:
     """To float32's precision, from arithmetic alone: a call of `exp` would not vectorise."""
     y = min(max(-x, f32(-30)), f32(30)) * f32(1.4426950409)
     whole = np.rint(y)
