@@ -8,7 +8,8 @@ which `tracing` builds machine code.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-Number = Any
+from gym_bistable.physics.arithmetic import Number, inverse_root, look_up
+from gym_bistable.physics.structure import CUBIC, CURVE, TRUSS
 
 
 class Parameters(NamedTuple):
@@ -80,3 +81,36 @@ class Dual:
         return Dual(self.value * other, self.slope * other)
 
     __rmul__ = __mul__
+
+
+def cubic_force(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
+    return (-k * u) * ((u + delta0) * (u - delta1))
+
+
+def cubic_energy(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
+    return k * u * u * (u * u * 0.25 + (delta0 - delta1) * u * (1 / 3) - delta0 * delta1 * 0.5)
+
+
+def truss_force(u: Number, k: Number, base: Number, bar: Number) -> Number:
+    """Of two bars, whose axial stiffnesses add up to `k`."""
+    return k * u * (bar * inverse_root(u * u + base * base) - 1.0)
+
+
+def truss_energy(u: Number, k: Number, base: Number, bar: Number) -> Number:
+    square = u * u + base * base
+    return k * (u * u * 0.5 - bar * (square * inverse_root(square) - base))
+
+
+def curve_force(u: Number, scale: Number, table: Any, start: Number, density: Number) -> Number:
+    x, (a, b, c, d, _) = look_up(table, (u - start) * density)
+    return -scale * (((x * d + c) * x + b) * x + a)
+
+
+def curve_energy(u: Number, scale: Number, table: Any, start: Number, density: Number) -> Number:
+    x, (a, b, c, d, before) = look_up(table, (u - start) * density)
+    within = (((x * d * 0.25 + c * (1 / 3)) * x + b * 0.5) * x + a) * x
+    return scale * (before + within * inverse_root(density * density))
+
+
+FORCES: dict[str, Any] = {CUBIC: cubic_force, TRUSS: truss_force, CURVE: curve_force}
+ENERGIES: dict[str, Any] = {CUBIC: cubic_energy, TRUSS: truss_energy, CURVE: curve_energy}

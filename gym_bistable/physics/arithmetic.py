@@ -1,0 +1,83 @@
+"""What the equations may use beside +, - and *, and the dual numbers that differentiate them.
+
+Each function takes floats and NumPy arrays. Other kinds of number bring a method of that name.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+# A float, an array, a `Dual`, or a symbol of `tracing`.
+Number = Any
+
+PIECES = 512  # of each tabulated curve
+TERMS = 5  # of each piece: a cubic's four coefficients, then its integral so far
+
+
+def inverse_root(x: Number) -> Number:
+    return x.inverse_root() if hasattr(x, "inverse_root") else x**-0.5
+
+
+def choose(test: Number, above: Number, otherwise: Number) -> Number:
+    """`above` where `test` is positive, and elsewhere `otherwise`."""
+    if hasattr(test, "choose_between"):
+        return test.choose_between(above, otherwise)
+    return np.where(test > 0, above, otherwise)
+
+
+def larger(a: Number, b: Number) -> Number:
+    return choose(a - b, a, b)
+
+
+def look_up(table: Any, x: Number) -> tuple[Number, list[Number]]:
+    """How far `x` is into its row of `table` (PIECES, TERMS), and that row. End rows go on."""
+    if hasattr(x, "look_up"):
+        return x.look_up(table)
+    row = np.clip(np.nan_to_num(x), 0, PIECES - 1).astype(int)
+    return x - row, list(np.moveaxis(table[row], -1, 0))
+
+
+class Dual:
+    """A value with its derivative along one direction: forward-mode differentiation."""
+
+    def __init__(self, value: Number, slope: Number) -> None:
+        self.value, self.slope = value, slope
+
+    def __add__(self, other: Number) -> "Dual":
+        if isinstance(other, Dual):
+            return Dual(self.value + other.value, self.slope + other.slope)
+        return Dual(self.value + other, self.slope)
+
+    def __sub__(self, other: Number) -> "Dual":
+        if isinstance(other, Dual):
+            return Dual(self.value - other.value, self.slope - other.slope)
+        return Dual(self.value - other, self.slope)
+
+    def __rsub__(self, other: Number) -> "Dual":
+        return Dual(other - self.value, -self.slope)
+
+    def __neg__(self) -> "Dual":
+        return Dual(-self.value, -self.slope)
+
+    def __mul__(self, other: Number) -> "Dual":
+        if isinstance(other, Dual):
+            slope = self.slope * other.value + self.value * other.slope
+            return Dual(self.value * other.value, slope)
+        return Dual(self.value * other, self.slope * other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def inverse_root(self) -> "Dual":
+        root = inverse_root(self.value)
+        return Dual(root, (root * root) * (root * -0.5) * self.slope)
+
+    def choose_between(self, above: Number, otherwise: Number) -> "Dual":
+        a, b = (x if isinstance(x, Dual) else Dual(x, 0.0) for x in (above, otherwise))
+        return Dual(choose(self.value, a.value, b.value), choose(self.value, a.slope, b.slope))
+
+    def look_up(self, table: Any) -> tuple["Dual", list[Number]]:
+        fraction, terms = look_up(table, self.value)
+        return Dual(fraction, self.slope), terms
