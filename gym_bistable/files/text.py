@@ -33,6 +33,10 @@ _MARKS = (
 
 def read_text(path: PathLike, max_megabytes: int) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and signs."""
+    return decode(path, read_bytes(path, max_megabytes))
+
+
+def read_bytes(path: PathLike, max_megabytes: int) -> bytes:
     limit = max_megabytes * _MEGABYTE
     try:
         with open(path, "rb") as file:  # in pieces, since `read` reserves all that it is asked for
@@ -41,6 +45,10 @@ def read_text(path: PathLike, max_megabytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > limit:
         raise InputError(f"{path} is larger than the limit of {max_megabytes} MB")
+    return raw
+
+
+def decode(path: PathLike, raw: bytes) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -49,7 +57,7 @@ def read_text(path: PathLike, max_megabytes: int) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY).rstrip("\x1a")
-    return _FENCE.sub("", text)
+    return _FENCE.sub("", text) if "```" in text else text
 
 
 def _encoding(raw: bytes) -> str:
