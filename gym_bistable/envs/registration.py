@@ -16,6 +16,7 @@ IDS: dict[str, dict[str, Any]] = {
 
 def register() -> None:
     # No `max_episode_steps`: its wrapper would cut short a chain with a larger `max_steps`.
+    # Each environment writes its own limit into its spec.
     for name, keywords in IDS.items():
         gymnasium.register(
             name,

@@ -1,19 +1,26 @@
 """One chain as a Gymnasium environment."""
 
+import dataclasses
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import flatdim
+from numpy.typing import ArrayLike, NDArray
 
 from gym_bistable.common.errors import InputError
+from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Batch, Observations
+from gym_bistable.envs.info import Info, info_columns
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
-from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
+from gym_bistable.envs.time_limit import asked_of_make, limited
+
+Frame = NDArray[np.uint8]
 
 
-class BistableChainEnv(gymnasium.Env[Observations, Any]):
+class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
     """Write a target state into a chain of `n` bistable springs, by pushing its free end.
 
     | | |
@@ -36,53 +43,53 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
     | `chain` | a `Chain`, or the path of a chain file |
     | `springs` | without `chain`: how many of the built-in springs, 1 to 8 |
     | `eta`, `mass`, `delta0`, ... | any field of `Chain`, laid over the chain |
+    | `max_episode_steps` | Gymnasium's name for `max_steps`; given both, the shorter holds |
     | `observation` | "relative" or "paper" |
     | `rest_share` | the share of episodes that start at rest |
     | `require_hold` | count a success only if the state would then hold without force |
     | `position_noise`, `velocity_noise`, `force_noise`, `spread` | see `Noise`; off by default |
     | `render_mode` | "rgb_array" or "human" |
+
+    Each argument is also an attribute. `eta` and `render_mode` can be set, and the others raise.
     """
 
     metadata = METADATA
 
-    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        self.batch = Batch(Settings.from_keywords(**keywords), 1)
+    def __init__(
+        self,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        self._has_own_limit = "max_steps" in keywords
+        settings = Settings.from_keywords(**keywords)
+        self.batch = Batch(limited(settings, max_episode_steps, self._has_own_limit), 1)
         self.observation_space, self.action_space = self.batch.spaces()
-        self.render_mode = render_mode
         self.metadata = {**METADATA, "render_fps": 1 / self.chain.dt}
         self._screen = Screen(render_mode)
+        self._observation = np.zeros((1, flatdim(self.observation_space)), np.float32)
         self._reward, self._ending = np.zeros(1), np.zeros((2, 1), bool)
         self._seeded_by: np.random.Generator | None = None
+        self._spec: EnvSpec | None = None
 
     @property
-    def settings(self) -> Settings:
-        return self.batch.settings
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of this environment, whose `max_episode_steps` is `max_steps`."""
+        return self._spec
 
-    @property
-    def chain(self) -> Chain:
-        return self.settings.chain
-
-    @property
-    def deformations(self) -> Floats:
-        """The true deformations (m), free of sensor noise."""
-        return self.batch.episodes.states[: self.chain.n, 0].copy()
-
-    @property
-    def velocities(self) -> Floats:
-        """The masses' true velocities (m/s)."""
-        return self.batch.episodes.states[self.chain.n :, 0].copy()
-
-    @property
-    def target(self) -> str:
-        return self.batch.target(0)
-
-    def set_eta(self, value: float) -> None:
-        """Change the damping (kg/s), from the next step on."""
-        self.batch.set_eta(value)
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            settings = limited(self.settings, asked_of_make(), self._has_own_limit)
+            if settings != self.settings:
+                self.batch = Batch(settings, 1)
+                self._seeded_by = None
+            spec = dataclasses.replace(spec, max_episode_steps=self.chain.max_steps)
+        self._spec = spec
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observations, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
         super().reset(seed=seed)
         if self._seeded_by is not self.np_random:
             self.batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
@@ -92,22 +99,24 @@ class BistableChainEnv(gymnasium.Env[Observations, Any]):
             self.render()
         return observation, {}
 
-    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        batch = self.batch
+    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
+        batch, ending = self.batch, self._ending
         try:
             batch.actions[:] = action
         except (TypeError, ValueError):
             raise InputError(f"an action is one number, not {action!r}") from None
-        observation = np.empty((1, 3 * len(batch.springs)), np.float32)
-        batch.step_into(observation, self._reward, self._ending)
-        if self.render_mode == "human":
+        batch.step_into(self._observation, self._reward, ending)
+        if self._screen.mode == "human":
             self.render()
-        success = self._ending.item(0)
-        reward, truncated = self._reward.item(), self._ending.item(1)
-        return observation[0], reward, success, truncated, {"is_success": success}
+        info: Info = info_columns(batch, ending)
+        for key in info:
+            info[key] = info[key].item()
+        observation = self._observation.flatten()
+        return observation, self._reward.item(), ending.item(0), ending.item(1), info
 
-    def render(self) -> Any:
-        return self._screen.show(self.batch, 0)
+    def render(self) -> Frame | None:
+        frame: Frame | None = self._screen.show(self.batch, 0)
+        return frame
 
     def close(self) -> None:
         self._screen.close()

@@ -1,25 +1,34 @@
 """Many chains as one compiled Gymnasium vector environment."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
 
 from gym_bistable.common.errors import InputError, whole
+from gym_bistable.envs.attributes import Configured
 from gym_bistable.envs.batch import Batch, Flags, Observations
+from gym_bistable.envs.copies import Copies, Seeds
+from gym_bistable.envs.info import Info, info_columns
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
-from gym_bistable.physics.chain import Chain
+from gym_bistable.envs.single import Frame
+from gym_bistable.envs.stepping import ENDED
+from gym_bistable.envs.time_limit import limited
 from gym_bistable.physics.kernels import Floats
 
+_VECTOR_KEYWORDS = ("num_envs", "vectorization_mode", "autoreset_mode", "threads")
 
-class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
+
+class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDArray[np.generic]]):
     """`num_envs` copies of `BistableChainEnv`, which has the same arguments, stepped in one call.
 
-    After `reset(seed=s)`, copy `j` runs exactly as a single environment with seed `s + j` does.
+    It behaves as a `SyncVectorEnv` of them does, except that the copies share their arguments.
     `autoreset_mode` is any of Gymnasium's three. Large batches use up to `threads` threads, by
     default one for each core. Rendering as "human" shows the first copy.
     """
@@ -35,74 +44,122 @@ class BistableChainVectorEnv(VectorEnv[Observations, Any, Any]):
         max_episode_steps: int | None = None,
         **keywords: Any,
     ) -> None:
-        if max_episode_steps is not None:
-            keywords["max_steps"] = max_episode_steps
-        mode = AutoresetMode(autoreset_mode)
+        self._mode = AutoresetMode(autoreset_mode)
         settings = Settings.from_keywords(**keywords)
-        self.batch = Batch(settings, num_envs, autoreset=mode is AutoresetMode.NEXT_STEP)
+        settings = limited(settings, max_episode_steps, "max_steps" in keywords)
+        self.batch = Batch(settings, num_envs, autoreset=self._mode is AutoresetMode.NEXT_STEP)
         if threads is not None:
-            self.batch.max_threads = whole("threads", threads, 1, 1024)
+            self.threads = threads
         self.num_envs = self.batch.size
-        self.single_observation_space, self.single_action_space = self.batch.spaces()
+        self._screen = Screen(render_mode)
+        self._copies = Copies(self.batch, self._screen)
+        self.single_observation_space = self._copies.observation_space
+        self.single_action_space = self._copies.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self.render_mode = render_mode
-        self.metadata = {**METADATA, "render_fps": 1 / self.chain.dt, "autoreset_mode": mode}
-        self._screen = Screen(render_mode)
-        self._seeded = False
+        self.metadata = {**self._copies.metadata, "autoreset_mode": self._mode}
+        self._spec: EnvSpec | None = None
 
     @property
-    def chain(self) -> Chain:
-        return self.batch.settings.chain
+    def autoreset_mode(self) -> AutoresetMode:
+        return self._mode
 
-    def set_eta(self, value: float) -> None:
-        """Change the damping (kg/s) of every copy, from the next step on."""
-        self.batch.set_eta(value)
+    @property
+    def threads(self) -> int:
+        return self.batch.max_threads
+
+    @threads.setter
+    def threads(self, count: int) -> None:
+        self.batch.max_threads = whole("threads", count, 1, 1024)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and dataclasses.replace(spec, max_episode_steps=self.chain.max_steps)
+        if self._spec is not None:
+            own = {k: v for k, v in self._spec.kwargs.items() if k not in _VECTOR_KEYWORDS}
+            self._copies.spec = dataclasses.replace(self._spec, kwargs=own)
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observations, dict[str, Any]]:
+        self, *, seed: Seeds = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
         options = dict(options or {})
         chosen = options.pop("reset_mask", None)
-        for name, values in (("reset_mask", chosen), ("seed", seed)):
-            if np.ndim(values) and np.shape(values) != (self.num_envs,):  # type: ignore[arg-type]
-                raise InputError(f"{name} must have one entry for each of {self.num_envs} copies")
-        if isinstance(seed, int):
-            super().reset(seed=seed)
-        if seed is not None or not self._seeded:
-            self.batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
-            self._seeded = True
-        chosen = None if chosen is None else np.array(chosen, bool)
-        return self.batch.reset(options, chosen), {}
-
-    def step(self, actions: Any) -> tuple[Observations, Floats, Flags, Flags, dict[str, Any]]:
-        if not self._seeded:
-            raise ResetNeeded("call reset before step")
-        if np.size(actions) != self.num_envs:
-            raise InputError(f"expected {self.num_envs} actions, not {np.size(actions)}")
-        self.batch.actions[:] = np.ravel(actions)
-        observations, rewards, endings = self.batch.step()
-        terminated, truncated = endings[0], endings[1]
-        info = {"is_success": terminated.copy(), "_is_success": np.ones(self.num_envs, bool)}
-        if self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP and endings.any():
-            observations = self._restart(terminated | truncated, observations, info)
+        if chosen is not None:
+            chosen = np.array(chosen, bool)
+            if chosen.shape != (self.num_envs,):
+                raise InputError(
+                    f"reset_mask must have one entry for each of {self.num_envs} copies"
+                )
+        if seed is not None and not isinstance(seed, Iterable):
+            super().reset(seed=whole("seed", seed, 0, 2**128))
+        elif not self._copies.started:
+            self._copies.seed(int(self.np_random.integers(2**63)))
+        self._copies.seed(seed, chosen)
+        observations = self._copies.reset(options, chosen)
         if self.render_mode == "human":
-            self.render()
+            self._screen.show(self.batch, 0)
+        return observations, {}
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Flags, Flags, Info]:
+        self._copies.take(actions)
+        batch = self.batch
+        # A copy that resets in this step has no step's `info`, which Gymnasium marks in a mask.
+        if self._mode is AutoresetMode.NEXT_STEP:
+            reports = np.logical_not(batch.episodes.counters[ENDED, : batch.size])
+        else:
+            reports = np.ones(batch.size, bool)
+        observations, rewards, endings = batch.step()
+        terminated, truncated = endings[0], endings[1]
+        info: Info = {}
+        for key, column in info_columns(batch, endings).items():
+            info[key], info["_" + key] = column.copy(), reports.copy()
+        if self._mode is AutoresetMode.SAME_STEP and endings.any():
+            observations = self._restart(terminated | truncated, observations, info)
+        if self._screen.mode == "human":
+            self._screen.show(batch, 0)
         return observations, rewards, terminated, truncated, info
 
-    def _restart(self, ended: Flags, last: Observations, info: dict[str, Any]) -> Observations:
+    def _restart(self, ended: Flags, last: Observations, info: Info) -> Observations:
         """Reset in the same step, leaving the last observations where Gymnasium expects them."""
         final = np.full(self.num_envs, None)
         for j in np.flatnonzero(ended):
             final[j] = last[j]
-        final_info = {"is_success": info["is_success"].copy(), "_is_success": ended}
-        info.update(final_obs=final, _final_obs=ended, final_info=final_info, _final_info=ended)
+        final_info = {}
+        for key in [key for key in info if not key.startswith("_")]:
+            final_info[key], final_info["_" + key] = info[key].copy(), ended.copy()
+            info["_" + key] = ~ended
+        info.update(final_obs=final, _final_obs=ended.copy())
+        info.update(final_info=final_info, _final_info=ended)
         return self.batch.reset(chosen=ended)
 
-    def render(self) -> Any:
-        if self.render_mode == "rgb_array":
-            return tuple(self._screen.show(self.batch, j) for j in range(self.num_envs))
-        return self._screen.show(self.batch, 0)
+    def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
+        """Each copy's attribute `name`, or its result if it is a method."""
+        with self._copies.unison(True):
+            found = [getattr(self._copies[j], name) for j in range(self.num_envs)]
+            return tuple(x(*args, **kwargs) if callable(x) else x for x in found)
 
-    def close_extras(self, **kwargs: Any) -> None:
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: object) -> None:
+        """Set an attribute of each copy, to one value or to a list or tuple with one for each."""
+        each = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(each) != self.num_envs:
+            raise InputError(f"{name} must have one value for each of {self.num_envs} copies")
+        with self._copies.unison(all(x is each[0] or _same(x, each[0]) for x in each)):
+            for j, value in enumerate(each):
+                setattr(self._copies[j], name, value)
+
+    def render(self) -> tuple[Frame | None, ...]:  # type: ignore[override]
+        return self.call("render")
+
+    def close_extras(self, **kwargs: object) -> None:
         self._screen.close()
+
+
+def _same(one: object, other: object) -> bool:
+    return np.isscalar(one) and np.isscalar(other) and bool(one == other)

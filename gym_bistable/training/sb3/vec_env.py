@@ -1,128 +1,193 @@
 """The batched environment as an SB3 `VecEnv`."""
 
 import time
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
-from stable_baselines3.common.monitor import Monitor, ResultsWriter
+from numpy.typing import ArrayLike
+from stable_baselines3.common.env_util import is_wrapped
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.attributes import Configured
+from gym_bistable.envs.batch import Batch, Flags, Observations
+from gym_bistable.envs.copies import Copies
+from gym_bistable.envs.info import Info, info_columns
+from gym_bistable.envs.rendering import Screen
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.single import BistableChainEnv
+from gym_bistable.envs.single import Frame
+from gym_bistable.envs.time_limit import limited
+from gym_bistable.training.sb3.swap import Env, rewrapped, shared_settings
+
+# What only the wrappers' own `step` and `reset` would heed, and a batch calls neither.
+_UNHEEDED = ("allow_early_resets", "reset_keywords", "_max_episode_steps", "_elapsed_steps")
 
 
-class BatchedVecEnv(VecEnv):
-    """`num_envs` environments in one compiled batch, with `Monitor`'s episode statistics.
+class _Tallied(Copies):
+    """Copies that know each episode's return, and the step at which it began."""
 
-    The keywords are those of `BistableChainEnv`. All the copies share them, so `get_attr` and
-    `env_method` answer for all alike.
-    """
+    def __init__(self, batch: Batch, screen: Screen) -> None:
+        super().__init__(batch, screen)
+        self.returns, self.began, self.steps = np.zeros(batch.size), np.zeros(batch.size, int), 0
 
-    def __init__(self, num_envs: int, **keywords: Any) -> None:
-        self.batch = Batch(Settings.from_keywords(**keywords), num_envs)
-        self.render_mode = None
-        self.results_writer: ResultsWriter | None = None
-        super().__init__(num_envs, *self.batch.spaces())
-        self.seed()
-        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
-        self._began = time.time()
-
-    @property
-    def settings(self) -> Settings:
-        return self.batch.settings
-
-    @property
-    def chain(self) -> Any:
-        return self.settings.chain
-
-    def set_eta(self, value: float) -> None:
-        self.batch.set_eta(value)
-
-    def reset(self) -> Any:
-        if self._seeds[0] is not None:
-            self.batch.seed(self._seeds[0])
-        observations = self.batch.reset(self._options[0])
-        self._reset_seeds()
-        self._reset_options()
-        self._returns[:] = self._lengths[:] = 0
+    def reset(
+        self, options: Mapping[str, object] | None = None, chosen: Flags | None = None
+    ) -> Observations:
+        observations = super().reset(options, chosen)
+        which = slice(None) if chosen is None else chosen
+        self.returns[which], self.began[which] = 0, self.steps
         return observations
 
-    def step_async(self, actions: Any) -> None:
-        self.batch.actions[:] = np.ravel(actions)
+
+class BatchedVecEnv(Configured, VecEnv):
+    """`num_envs` environments in one compiled batch.
+
+    It behaves as a `DummyVecEnv` of `Monitor`-wrapped environments does. The keywords are those of
+    `BistableChainEnv`, and all the copies share them.
+    """
+
+    def __init__(
+        self,
+        num_envs: int,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
+        **keywords: Any,
+    ) -> None:
+        settings = Settings.from_keywords(**keywords)
+        self.batch = Batch(limited(settings, max_episode_steps, "max_steps" in keywords), num_envs)
+        self._screen = Screen(render_mode)
+        self._copies = copies = _Tallied(self.batch, self._screen)
+        self._envs: list[Env] = [Monitor(copies[j]) for j in range(self.batch.size)]
+        super().__init__(self.batch.size, copies.observation_space, copies.action_space)
+        self.metadata = copies.metadata
+        copies.seed(self.seed())
+
+    @property
+    def envs(self) -> list[Env]:
+        """Each copy inside its wrappers. They do everything but step alone."""
+        return self._chosen(None)
+
+    def _chosen(self, indices: VecEnvIndices) -> list[Env]:
+        envs = [self._envs[j] for j in self._get_indices(indices)]
+        for env in envs:
+            if isinstance(env, Monitor):
+                env.total_steps, env.needs_reset = self._copies.steps, not self._copies.started
+        return envs
+
+    def reset(self) -> Observations:
+        if len(self._options) != self.num_envs:
+            raise InputError(f"set_options needs one dict for each of {self.num_envs} copies")
+        self._copies.seed(self._seeds)
+        alike: dict[str, list[int]] = {}
+        for j, options in enumerate(self._options):
+            alike.setdefault(repr(options), []).append(j)
+        self._copies.started = True  # between them, the groups cover the batch
+        for group in alike.values():
+            chosen = np.isin(np.arange(self.num_envs), group)
+            observations = self._copies.reset(self._options[group[0]], chosen)
+        self._reset_seeds()
+        self._reset_options()
+        if self.render_mode == "human":
+            self._screen.show(self.batch, 0)
+        return observations
+
+    def step_async(self, actions: ArrayLike) -> None:
+        self._copies.take(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, (success, truncated) = self.batch.step()
-        self._returns += rewards
-        self._lengths += 1
-        dones = success | truncated
-        infos: list[dict[str, Any]] = [{"is_success": False} for _ in range(self.num_envs)]
-        if dones.any():
-            for j in np.flatnonzero(dones):
-                infos[j] = {
-                    "is_success": bool(success[j]),
-                    "TimeLimit.truncated": bool(truncated[j]),
-                    "terminal_observation": observations[j],
-                    "episode": self._close_episode(j),
-                }
-            observations = self.batch.reset(chosen=dones)
+        observations, rewards, endings = self.batch.step()
+        self._copies.returns += rewards
+        self._copies.steps += 1
+        dones = endings[0] | endings[1]
+        (first, values), *others = info_columns(self.batch, endings).items()
+        infos: list[Info] = [{first: x, "TimeLimit.truncated": False} for x in values.tolist()]
+        for key, values in others:
+            for info, value in zip(infos, values.tolist(), strict=True):
+                info[key] = value
+        if self._screen.mode == "human":
+            self._screen.show(self.batch, 0)
+        if ended := dones.nonzero()[0].tolist():
+            for j in ended:
+                infos[j]["TimeLimit.truncated"] = endings.item(1, j)
+                infos[j]["terminal_observation"] = observations[j]
+                self._record_episode(j, infos[j])
+            observations = self._copies.reset(chosen=dones)
         return observations, rewards.astype(np.float32), dones, infos
 
-    def _close_episode(self, j: Any) -> dict[str, float]:
-        episode = {
-            "r": round(float(self._returns[j]), 6),
-            "l": int(self._lengths[j]),
-            "t": round(time.time() - self._began, 6),
-        }
-        self._returns[j] = self._lengths[j] = 0
-        if self.results_writer is not None:
-            self.results_writer.write_row(episode)
-        return episode
+    def _record_episode(self, j: int, info: Info) -> None:
+        """Do for copy `j` what its `Monitor` does when an episode ends."""
+        monitor, copies = self._envs[j], self._copies
+        if not isinstance(monitor, Monitor):
+            return
+        total, length = copies.returns.item(j), copies.steps - copies.began.item(j)
+        elapsed = time.time() - monitor.t_start
+        episode = info["episode"] = {"r": round(total, 6), "l": length, "t": round(elapsed, 6)}
+        for key in monitor.info_keywords:
+            episode[key] = info[key]
+        monitor.episode_returns.append(total)
+        monitor.episode_lengths.append(length)
+        monitor.episode_times.append(elapsed)
+        if monitor.results_writer is not None:
+            monitor.results_writer.write_row(episode)
 
     def close(self) -> None:
-        if self.results_writer is not None:
-            self.results_writer.close()
+        for env in self._envs:
+            env.close()
+        self._screen.close()
+
+    def get_images(self) -> Sequence[Frame | None]:
+        if self.render_mode != "rgb_array":
+            warnings.warn(
+                f"images need the render mode 'rgb_array', not {self.render_mode!r}", stacklevel=2
+            )
+            return [None] * self.num_envs
+        return self.env_method("render")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        if attr_name in ("rewards", "_elapsed_steps"):
+            raise AttributeError(f"a batch does not keep its wrappers' {attr_name} step by step")
+        return [env.get_wrapper_attr(attr_name) for env in self._chosen(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise InputError(f"cannot set {attr_name!r} on a batch: use env_method('set_eta', value)")
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+        """Unlike `DummyVecEnv`'s, this reaches through the wrappers, so `eta` takes effect."""
+        if attr_name in _UNHEEDED:
+            raise InputError(f"a batch cannot change its wrappers' {attr_name}: use DummyVecEnv")
+        self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
 
     def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
     ) -> list[Any]:
-        if len(list(self._get_indices(indices))) != self.num_envs:
-            raise InputError(f"{method_name} acts on the whole batch, not on some indices")
-        return [getattr(self, method_name)(*args, **kwargs)] * self.num_envs
+        envs = self._chosen(indices)
+        with self._copies.unison(len(set(map(id, envs))) == self.num_envs):
+            return [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in envs]
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
-        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+    def env_is_wrapped(
+        self,
+        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
+        indices: VecEnvIndices = None,
+    ) -> list[bool]:
+        return [is_wrapped(env, wrapper_class) for env in self._chosen(indices)]
 
 
 def batched(venv: VecEnv) -> VecEnv:
     """For a zoo file's `vec_env_wrapper`: swap the zoo's list of environments for one batch.
 
-    Environments that render, run in subprocesses or have wrappers of their own stay as they are.
+    The batch takes over the monitors and their files, time limits, and pending seeds and options.
+    If it could not do all that `venv` does, `venv` comes back as it is.
     """
-    if not isinstance(venv, DummyVecEnv) or venv.render_mode or not _is_bare(venv.envs[0]):
+    settings = shared_settings(venv)
+    if settings is None or not isinstance(venv, DummyVecEnv):
         return venv
-    batch = BatchedVecEnv(venv.num_envs, **venv.get_attr("settings", 0)[0].keywords())
-    batch.seed(venv._seeds[0])
-    if isinstance(monitor := venv.envs[0], Monitor):  # its file goes on, for every episode
-        batch.results_writer, monitor.results_writer = monitor.results_writer, None
-    venv.close()
+    batch = BatchedVecEnv(venv.num_envs, venv.render_mode, **settings.keywords())
+    batch._envs = [rewrapped(env, batch._copies[j]) for j, env in enumerate(venv.envs)]
+    for name in ("observation_space", "action_space", "metadata", "_seeds", "_options"):
+        setattr(batch, name, getattr(venv, name))
     return batch
-
-
-def _is_bare(env: Any) -> bool:
-    harmless = (Monitor, gymnasium.wrappers.OrderEnforcing, gymnasium.wrappers.PassiveEnvChecker)
-    while isinstance(env, harmless):
-        env = env.env
-    return type(env) is BistableChainEnv
 
 
 def batches_of(venv: VecEnv) -> list[Batch]:

@@ -1,0 +1,99 @@
+"""An environment's arguments and state as attributes. Setting one takes effect, or raises."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from gym_bistable.common.errors import InputError
+from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.rendering import Screen
+from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.task import Noise
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.kernels import Floats
+
+
+class Configured:
+    """The arguments of whatever runs on a `Batch`. Of these, `eta` and `render_mode` may change."""
+
+    batch: Batch
+    _screen: Screen
+
+    @property
+    def settings(self) -> Settings:
+        return self.batch.settings
+
+    @property
+    def chain(self) -> Chain:
+        return self.settings.chain
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._screen.mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if Screen(mode).mode != self._screen.mode:
+            self._before_change("render_mode")
+            self._screen.close()
+            self._screen.mode = mode
+
+    def set_eta(self, value: float) -> None:
+        """Change the damping (kg/s), from the next step on."""
+        if not np.array_equal(value, self.chain.eta):
+            self._before_change("eta")
+            self.batch.set_eta(value)
+
+    def _before_change(self, name: str) -> None:
+        """Raises where the change would reach more than its caller means it to."""
+
+
+def _argument(name: str, *path: str) -> property:
+    def read(env: Configured) -> object:
+        value: object = env.settings
+        for part in path:
+            value = getattr(value, part)
+        return value
+
+    def write(env: Configured, value: float) -> None:
+        if name == "eta":
+            env.set_eta(value)
+        elif not np.array_equal(value, read(env)):  # type: ignore[arg-type]
+            raise InputError(
+                f"{name} is fixed once an environment is made: make a new one with {name}=..."
+            )
+
+    return property(read, write)
+
+
+# As plain attributes these would read back a new value while the batch simulated the old one.
+_PATHS = {
+    **{field.name: ("chain", field.name) for field in fields(Chain)},
+    **{field.name: ("noise", field.name) for field in fields(Noise)},
+    **{field.name: (field.name,) for field in fields(Settings)},
+    "springs": ("chain", "n"),
+    "max_episode_steps": ("chain", "max_steps"),
+}
+for _name, _path in _PATHS.items():
+    setattr(Configured, _name, _argument(_name, *_path))
+
+
+class OneChain(Configured):
+    """The true state of one column of a `Batch`."""
+
+    _index = 0
+
+    @property
+    def deformations(self) -> Floats:
+        """The true deformations (m), free of sensor noise."""
+        return self.batch.episodes.states[: self.chain.n, self._index].copy()
+
+    @property
+    def velocities(self) -> Floats:
+        """The masses' true velocities (m/s)."""
+        n = self.chain.n
+        return self.batch.episodes.states[n : 2 * n, self._index].copy()
+
+    @property
+    def target(self) -> str:
+        return self.batch.target(self._index)

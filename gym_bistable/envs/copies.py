@@ -1,0 +1,136 @@
+"""The copies in a batch, each seen as an environment, for `get_attr`, `call` and their kin."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
+
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.envs.attributes import OneChain
+from gym_bistable.envs.batch import Batch, Flags, Observations
+from gym_bistable.envs.info import Info
+from gym_bistable.envs.rendering import METADATA, Screen
+from gym_bistable.envs.single import Frame
+
+Seeds = int | Sequence[int | None] | None
+
+
+class Copies:
+    """Seeds and resets any part of a batch, and hands out its copies by index."""
+
+    def __init__(self, batch: Batch, screen: Screen) -> None:
+        self.batch, self.screen = batch, screen
+        self.observation_space, self.action_space = batch.spaces()
+        self.metadata = {**METADATA, "render_fps": 1 / batch.settings.chain.dt}
+        self.spec: EnvSpec | None = None
+        self.seeds = np.zeros(batch.size, np.uint64)
+        self.started = False
+        self.in_unison = batch.size == 1
+        self._made: dict[int, Copy] = {}  # on demand, since a batch may hold millions
+
+    def __getitem__(self, index: int) -> "Copy":
+        if index not in self._made:
+            self._made[index] = Copy(self, index)
+        return self._made[index]
+
+    def seed(self, seeds: Seeds, chosen: Flags | None = None) -> None:
+        """Seed the `chosen` copies that have a seed. One number gives copy `j` that plus `j`."""
+        if seeds is None:
+            return
+        size = self.batch.size
+        chosen = np.ones(size, bool) if chosen is None else chosen
+        if isinstance(seeds, Iterable):
+            if len(seeds) != size:
+                raise InputError(f"seed must have one entry for each of {size} copies")
+            chosen = chosen & [seed is not None for seed in seeds]
+            keys = [_key(seed or 0) for seed in seeds]
+            self.batch.seed(keys, chosen)
+            self.seeds[chosen] = np.array(keys, np.uint64)[chosen]
+        else:
+            self.batch.seed(_key(seeds), chosen)
+            self.seeds[chosen] = np.flatnonzero(chosen).astype(np.uint64) + np.uint64(_key(seeds))
+        for index, copy in self._made.items():
+            if chosen[index]:
+                copy._np_random = None
+
+    def reset(
+        self, options: Mapping[str, object] | None = None, chosen: Flags | None = None
+    ) -> Observations:
+        if not self.started and chosen is not None and not chosen.all():
+            raise ResetNeeded("the first reset of a batch must reset every copy")
+        observations = self.batch.reset(options, chosen)
+        self.started = True
+        return observations
+
+    def take(self, actions: ArrayLike) -> None:
+        """Make `actions` those of the next step."""
+        if not self.started:
+            raise ResetNeeded("call reset before step")
+        flat = np.asarray(actions).ravel()
+        if len(flat) != self.batch.size:
+            raise InputError(f"expected {self.batch.size} actions, not {len(flat)}")
+        self.batch.actions[:] = flat
+
+    @contextmanager
+    def unison(self, all_alike: bool) -> Iterator[None]:
+        """While every copy is being told the same, each may change what they all share."""
+        before, self.in_unison = self.in_unison, self.in_unison or all_alike
+        try:
+            yield
+        finally:
+            self.in_unison = before
+
+
+def _key(seed: int) -> int:
+    return whole("seed", seed, -(2**128), 2**128) % 2**64
+
+
+class Copy(OneChain, gymnasium.Env[Observations, ArrayLike]):
+    """One copy in a batch. It does what `BistableChainEnv` does, except step alone."""
+
+    def __init__(self, copies: Copies, index: int) -> None:
+        self._copies, self._index = copies, index
+        self.batch, self._screen = copies.batch, copies.screen
+        self.observation_space, self.action_space = copies.observation_space, copies.action_space
+        self.metadata, self.spec = copies.metadata, copies.spec
+
+    @property
+    def np_random_seed(self) -> int:
+        return int(self._copies.seeds[self._index])
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        self._np_random = self._np_random or np.random.default_rng(self.np_random_seed)
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, value: np.random.Generator) -> None:
+        raise InputError("a copy in a batch cannot take a generator: give it a seed")
+
+    def _before_change(self, name: str) -> None:
+        if not self._copies.in_unison:
+            raise InputError(
+                f"the copies in a batch share one {name}: give them all the same value in one "
+                "call, or use SyncVectorEnv or DummyVecEnv"
+            )
+
+    def reset(
+        self, *, seed: int | None = None, options: Info | None = None
+    ) -> tuple[Observations, Info]:
+        chosen = np.arange(self.batch.size) == self._index
+        self._copies.seed(None if seed is None else seed - self._index, chosen)
+        return self._copies.reset(options, chosen)[self._index], {}
+
+    def step(self, action: ArrayLike) -> NoReturn:
+        raise InputError("a copy in a batch cannot step alone: step the whole batch")
+
+    def render(self) -> Frame | None:
+        if self.render_mode == "human" and self._index:  # the one window shows the first copy
+            return None
+        frame: Frame | None = self._screen.show(self.batch, self._index)
+        return frame
