@@ -1,5 +1,6 @@
 """What a step reports in `info`, for the single environment, the vector and the `VecEnv` alike."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from gym_bistable.envs.batch import Batch, Flags
 Info = dict[str, Any]  # as Gymnasium and SB3 declare it
 
 
-def info_columns(batch: Batch, endings: Flags) -> dict[str, NDArray[np.generic]]:
-    """Each key of `info` after a step of `batch`, with one value (B,) for each copy.
+def step_info(batch: Batch, success: Flags, read: Callable[[NDArray[np.generic]], object]) -> Info:
+    """The `info` of the step that `batch` has just taken, before any copy is reset.
 
-    Call it before any copy is reset. The arrays may be views: callers copy what they hand out.
+    `read` turns an array (B,), with one value for each copy, into what the caller hands out.
     """
-    return {"is_success": endings[0]}
+    return {"is_success": read(success)}

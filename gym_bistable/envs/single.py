@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Batch, Observations
-from gym_bistable.envs.info import Info, info_columns
+from gym_bistable.envs.info import Info, step_info
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.time_limit import asked_of_make, limited
 
 Frame = NDArray[np.uint8]
+
+_only_value = np.ndarray.item
 
 
 class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
@@ -102,17 +104,15 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
     def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
         batch, ending = self.batch, self._ending
         try:
-            batch.actions[:] = action
+            batch.actions[...] = action
         except (TypeError, ValueError):
             raise InputError(f"an action is one number, not {action!r}") from None
         batch.step_into(self._observation, self._reward, ending)
         if self._screen.mode == "human":
             self.render()
-        info: Info = info_columns(batch, ending)
-        for key in info:
-            info[key] = info[key].item()
+        info = step_info(batch, ending[0], _only_value)
         observation = self._observation.flatten()
-        return observation, self._reward.item(), ending.item(0), ending.item(1), info
+        return observation, self._reward.item(), info["is_success"], ending.item(1), info
 
     def render(self) -> Frame | None:
         frame: Frame | None = self._screen.show(self.batch, 0)

@@ -14,7 +14,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs.attributes import Configured
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.copies import Copies, Seeds
-from gym_bistable.envs.info import Info, info_columns
+from gym_bistable.envs.info import Info, step_info
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.single import Frame
@@ -22,6 +22,7 @@ from gym_bistable.envs.stepping import ENDED
 from gym_bistable.envs.time_limit import limited
 from gym_bistable.physics.kernels import Floats
 
+_NEXT_STEP, _SAME_STEP = AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP  # slow to look up
 _VECTOR_KEYWORDS = ("num_envs", "vectorization_mode", "autoreset_mode", "threads")
 
 
@@ -51,6 +52,7 @@ class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDAr
         if threads is not None:
             self.threads = threads
         self.num_envs = self.batch.size
+        self._everyone = np.ones(self.num_envs, bool)
         self._screen = Screen(render_mode)
         self._copies = Copies(self.batch, self._screen)
         self.single_observation_space = self._copies.observation_space
@@ -108,16 +110,16 @@ class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDAr
         self._copies.take(actions)
         batch = self.batch
         # A copy that resets in this step has no step's `info`, which Gymnasium marks in a mask.
-        if self._mode is AutoresetMode.NEXT_STEP:
+        if self._mode is _NEXT_STEP:
             reports = np.logical_not(batch.episodes.counters[ENDED, : batch.size])
         else:
-            reports = np.ones(batch.size, bool)
+            reports = self._everyone.copy()
         observations, rewards, endings = batch.step()
         terminated, truncated = endings[0], endings[1]
-        info: Info = {}
-        for key, column in info_columns(batch, endings).items():
-            info[key], info["_" + key] = column.copy(), reports.copy()
-        if self._mode is AutoresetMode.SAME_STEP and endings.any():
+        info = step_info(batch, terminated, np.ndarray.copy)
+        for key in tuple(info):
+            info["_" + key] = reports if key == "is_success" else reports.copy()
+        if self._mode is _SAME_STEP and np.count_nonzero(endings):
             observations = self._restart(terminated | truncated, observations, info)
         if self._screen.mode == "human":
             self._screen.show(batch, 0)
@@ -125,8 +127,8 @@ class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDAr
 
     def _restart(self, ended: Flags, last: Observations, info: Info) -> Observations:
         """Reset in the same step, leaving the last observations where Gymnasium expects them."""
-        final = np.full(self.num_envs, None)
-        for j in np.flatnonzero(ended):
+        final = np.empty(self.num_envs, object)
+        for j in ended.nonzero()[0].tolist():
             final[j] = last[j]
         final_info = {}
         for key in [key for key in info if not key.startswith("_")]:

@@ -17,7 +17,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.envs.attributes import Configured
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.copies import Copies
-from gym_bistable.envs.info import Info, info_columns
+from gym_bistable.envs.info import Info, step_info
 from gym_bistable.envs.rendering import Screen
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.single import Frame
@@ -104,11 +104,7 @@ class BatchedVecEnv(Configured, VecEnv):
         self._copies.returns += rewards
         self._copies.steps += 1
         dones = endings[0] | endings[1]
-        (first, values), *others = info_columns(self.batch, endings).items()
-        infos: list[Info] = [{first: x, "TimeLimit.truncated": False} for x in values.tolist()]
-        for key, values in others:
-            for info, value in zip(infos, values.tolist(), strict=True):
-                info[key] = value
+        infos = self._infos(endings[0])
         if self._screen.mode == "human":
             self._screen.show(self.batch, 0)
         if ended := dones.nonzero()[0].tolist():
@@ -118,6 +114,17 @@ class BatchedVecEnv(Configured, VecEnv):
                 self._record_episode(j, infos[j])
             observations = self._copies.reset(chosen=dones)
         return observations, rewards.astype(np.float32), dones, infos
+
+    def _infos(self, success: Flags) -> list[Info]:
+        """A dict for each copy. Most values are zero, and copying a blank is the quickest."""
+        columns = step_info(self.batch, success, np.asarray)
+        blank: Info = {key: column.dtype.type().item() for key, column in columns.items()}
+        blank["TimeLimit.truncated"] = False
+        infos = list(map(dict.copy, [blank] * self.num_envs))
+        for key, column in columns.items():
+            for j in column.nonzero()[0].tolist():
+                infos[j][key] = column.item(j)
+        return infos
 
     def _record_episode(self, j: int, info: Info) -> None:
         """Do for copy `j` what its `Monitor` does when an episode ends."""
