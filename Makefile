@@ -9,7 +9,7 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 CPU_TORCH := torch==2.13.0+cpu
 CPU_INDEX := https://download.pytorch.org/whl/cpu
 
-.PHONY: demo test bench
+.PHONY: demo test bench test-lowest
 
 demo: .venv/installed
 	$(BIN)/gym-bistable train --out $(DEMO)
@@ -24,6 +24,21 @@ test: .venv/installed-dev
 
 bench: .venv/installed
 	$(BIN)/python benchmarks/run.py
+
+# Every lower bound in setup.cfg as a pin, but torch's: its CPU build stands in for it.
+LOWEST_PINS = $(shell sed -n '/^install_requires/,/^$$/s/^ *\([^ #]*\) >=\([0-9.]*\).*/\1==\2/p' setup.cfg | grep -v '^torch=')
+LOWEST ?= .venv/lowest
+LOWEST_TESTS ?= tests
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
+
+$(LOWEST)/installed: setup.cfg
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet --no-compile $(CPU_TORCH) 2>/dev/null \
+		|| $(LOWEST)/bin/pip install --quiet --no-compile --index-url $(CPU_INDEX) torch
+	$(LOWEST)/bin/pip install --quiet --no-compile $(LOWEST_PINS) --editable '.[dev]'
+	@touch $@
 
 .venv/installed: setup.cfg
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "gym-bistable needs Python 3.11 or later: try make PYTHON=python3.12")'
