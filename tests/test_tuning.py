@@ -1,43 +1,29 @@
-import json
-import os
 import shutil
-import signal
-import socket
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
 
 import optuna
 import pytest
-from optuna.trial import TrialState
 
+import studies
 from gym_bistable import Chain, train, tune
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
-from gym_bistable.training.recipes import load_recipe
-from gym_bistable.training.tuning import search_space
-from gym_bistable.training.tuning.database import open_storage
-from gym_bistable.training.tuning.passwords import redact
+from gym_bistable.training.recipes import TD3_FILE, load_recipe, read_recipes, settings_of
+from gym_bistable.training.runs.launch import make_job
+from gym_bistable.training.tuning import search_space, workers
+from gym_bistable.training.tuning.objective import objective
+from gym_bistable.training.tuning.pruning import WorseThanMedian
+from studies import states_of, trials_of
 
-QUICK = "--seconds 0.4 --seeds 2"
-PASSWORD = "s3cret-word"
+JOURNAL = "study/journal.log"
+RELEASED = Path(__file__).parent / "data/format1/study"
+_, RECIPE = load_recipe("BistableChain-v0")
 
 
-def test_the_current_recipe_is_a_point_of_the_space():
-    _, recipe = load_recipe("BistableChain-v0")
-    point = {name: search_space.read(recipe)[name] for name in search_space.SPACE}
-    assert all(
-        values.low <= point[name] <= values.high for name, values in search_space.SPACE.items()
-    )
-    recipe["env_kwargs"]["rest_share"] = 0.5
-    assert search_space.apply(recipe, point) == recipe
-    for name, values in search_space.SPACE.items():
-        other = values.low if point[name] != values.low else values.high
-        assert search_space.read(search_space.apply(recipe, {name: other}))[name] == pytest.approx(
-            other
-        )
+@pytest.fixture
+def untrained(monkeypatch):
+    monkeypatch.setattr("gym_bistable.training.tuning.study._Trial", studies.Untrained)
+    monkeypatch.setattr(workers, "POLL_SECONDS", 0.1)
 
 
 def test_the_cost_ranks_agents_that_fall_short():
@@ -54,160 +40,115 @@ def test_the_cost_ranks_agents_that_fall_short():
     ]
 
 
-def trials_of(location):
-    storage = open_storage(location)
-    return [
-        t
-        for name in optuna.get_all_study_names(storage)
-        for t in optuna.load_study(study_name=name, storage=storage).trials
-    ]
+@pytest.mark.parametrize(
+    ("costs", "scorings"), [((39, 120), 11), ((39, 41), 20), ((41, 30), 4), ((39, 42), 11)]
+)
+def test_a_trial_is_pruned_once_its_mean_is_worse_than_the_median(costs, scorings, monkeypatch):
+    def learn(job, keeper, steps):
+        keeper.stages = [Score([])]
+        for _ in range(10 if keeper.seconds == 1 else 0):  # the warm-up is not scored
+            keeper.costs.append(costs[job.seed])
+            keeper.report(costs[job.seed])
+
+    monkeypatch.setattr("gym_bistable.training.tuning.objective._learn", learn)
+    monkeypatch.setattr(Score, "summary", lambda self: {})
+    study = optuna.create_study(pruner=WorseThanMedian())
+    for cost in (30, 40, 40, 90):
+        reports = dict.fromkeys(range(1, 21), cost)
+        study.add_trial(optuna.create_trial(value=cost, intermediate_values=reports))
+    job = make_job(None, 0)
+    job.recipe["env_kwargs"]["rest_share"] = 0.5
+    study.optimize(lambda trial: objective(trial, job, {}, 1, 2), 1)
+    assert study.trials[-1].last_step == scorings
+    assert study.trials[-1].state.name == ("COMPLETE" if scorings == 20 else "PRUNED")
 
 
-def wait_for(condition, process):
-    deadline = time.monotonic() + 240
-    while not (found := condition()):
-        assert process.poll() is None
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-    return found
-
-
-def command(line):
-    arguments = [sys.executable, "-m", "gym_bistable", *line.split()]
-    return subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, start_new_session=True)
+def test_a_late_retry_of_the_recipe_is_not_pruned():
+    study = optuna.create_study()
+    for _ in range(4):
+        study.add_trial(optuna.create_trial(value=1, intermediate_values={9: 1}))
+    for attributes, pruned in (({}, True), ({"failed_trial": 0}, False)):
+        trial = optuna.create_trial(value=2, intermediate_values={9: 2}, system_attrs=attributes)
+        assert WorseThanMedian().prune(study, trial) is pruned
 
 
 @pytest.mark.slow
-def test_a_killed_study_goes_on_and_leaves_a_recipe(cli, refused):
-    line = f"tune --trials 3 --eta 3 --out study {QUICK} --json"
-    with command(line) as process:
-        wait_for(lambda: Path("study/study.json").exists(), process)
-        wait_for(
-            lambda: any(t.intermediate_values for t in trials_of("study/journal.log")[1:]), process
-        )
-        os.killpg(process.pid, signal.SIGSTOP)
-        try:
-            refused(line, "in use")
-        finally:
-            os.killpg(process.pid, signal.SIGKILL)
-    first = trials_of("study/journal.log")[0]
-
-    assert cli(f"{line} --workers 2").json["trials"] >= 3
-    trials = trials_of("study/journal.log")
-    assert trials[0] == first
-    assert TrialState.RUNNING not in {trial.state for trial in trials}
-    current = search_space.read(load_recipe("BistableChain-v0")[1])
-    assert first.params == {name: current[name] for name in search_space.SPACE}
-    assert len(first.user_attrs["runs"]) == 2
-    assert {x.name for x in Path("study").iterdir()} >= {
-        "history.png",
-        "importance.png",
-        "trials.csv",
-    }
+def test_a_study_trains_and_leaves_a_recipe(cli, refused):
+    result = cli("tune --trials 2 --eta 3 --out study --seconds 0.2 --seeds 2 --json").json
+    first, _ = trials_of(JOURNAL)
+    assert (result["trials"], result["baseline"]) == (2, first.value)
+    assert first.params["tau"] == RECIPE["tau"]
+    assert first.params.keys() == search_space.SPACE.keys()
+    assert (len(first.user_attrs["runs"]), len(first.intermediate_values)) == (2, 20)
+    assert {"history.png", "importance.png", "trials.csv"} <= {x.name for x in Path().glob("*/*")}
     assert train(out="run", hyperparams="study/td3.yml", timesteps=100).eta == 3
     refused("tune --eta 4 --out study", "another chain")
     refused("tune --eta 3 --out study --seeds 5", "seeds = 2")
 
 
 @pytest.mark.slow
-def test_one_database_keeps_chains_apart():
-    options = {"trials": 1, "storage": "sqlite:///both.db", "seconds": 0.2, "seeds": 1}
-    one, other = (tune(Chain(eta=eta), **options) for eta in (2, 3))
-    assert one.study != other.study
-    assert one.hyperparams != other.hyperparams
-    assert tune(Chain(eta=2), **options) == one
-    assert len(trials_of(options["storage"])) == 2
+@pytest.mark.parametrize(("storage", "times"), [(JOURNAL, 3), ("sqlite:///study.db", 1)])
+def test_the_recipe_is_tried_however_often_it_is_interrupted(storage, times, untrained):
+    def ctrl_c(*standing):
+        if Path("hanging").exists():
+            raise KeyboardInterrupt
 
-
-def test_a_study_of_format_1_opens():
-    shutil.copytree(Path(__file__).parent / "data/format1/study", "study")
-    assert tune(out="study", trials=1).best_trial == 0
-
-
-@pytest.mark.parametrize(
-    ("url", "shown"),
-    [
-        ("postgresql://me:p@ss:w/rd@host/db", "postgresql://me:***@host/db"),
-        ("mysql://host/db?password=abc&ssl=1", "mysql://host/db?password=***&ssl=1"),
-        ("postgresql://host:5432/db", "postgresql://host:5432/db"),
-    ],
-)
-def test_redaction(url, shown):
-    assert redact(url) == shown
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def test_an_unreachable_storage_is_a_clear_error(refused):
-    url = f"postgresql://me:{PASSWORD}@127.0.0.1:{free_port()}/db"
-    assert PASSWORD not in refused(f"tune --storage {url}", "cannot use the storage", "refused").err
-    assert list(Path().iterdir()) == []
-
-
-@pytest.fixture
-def postgres():
-    """The URL of a new PostgreSQL server on loopback."""
-    found = [*Path("/usr/lib/postgresql").glob("*/bin/initdb"), shutil.which("initdb")][0]
-    if found is None:
-        pytest.skip("no PostgreSQL server is installed")
-    user = "postgres" if os.geteuid() == 0 else None  # the server refuses to run as root
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(program, *arguments):
-            path = Path(found).resolve().with_name(program)
-            subprocess.run(
-                [path, "-D", f"{folder}/data", *arguments], user=user, cwd=folder, check=True
-            )
-
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-        port = free_port()
-        run("initdb", "-U", "me", "-A", "scram-sha-256", "--pwfile=password", "--no-sync")
-        run("pg_ctl", "start", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}")
-        try:
-            yield f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres"
-        finally:
-            run("pg_ctl", "stop", "-m", "immediate")
+    Path("hang").touch()
+    for _ in range(times):
+        with pytest.raises(KeyboardInterrupt):
+            tune(out="study", trials=1, storage=storage, progress=ctrl_c)
+        Path("hanging").unlink()
+    Path("hang").unlink()
+    assert tune(out="study", trials=1, storage=storage).baseline == 100 + RECIPE["tau"]
+    assert states_of(storage) == ["FAIL"] * times + ["COMPLETE"]
 
 
 @pytest.mark.slow
-def test_two_machines_share_postgres_and_one_dies(postgres, refused):
-    line = f"tune --trials 5 --storage {postgres} --seconds 1 --seeds 2 --json --out"
-    with command(f"{line} one") as victim, command(f"{line} two") as survivor:
-        try:
-            wait_for(lambda: Path("one/study.json").exists(), victim)
+def test_one_database_keeps_chains_and_recipes_apart(untrained):
+    options = {"trials": 1, "storage": "sqlite:///all.db"}
+    usual, damped = tune(**options), tune(Chain(eta=3), **options)
+    paper = tune(env_id="BistableChainPaper-v0", space=TAU, **options)
+    assert len({usual.hyperparams, damped.hyperparams, paper.hyperparams}) == 3
+    assert paper.baseline == 100.005
+    assert tune(Chain(), env_id="BistableChain-v0", **options) == usual
+    assert len(trials_of(options["storage"])) == 3
 
-            def victims_trial():
-                trials = trials_of(postgres)
-                for trial in trials if any(t.state.is_finished() for t in trials) else []:
-                    if (
-                        trial.state is TrialState.RUNNING
-                        and 0 < len(trial.intermediate_values) < 10
-                    ):
-                        ours = os.getpgid(trial.user_attrs["worker"][0]) == victim.pid
-                        if ours:
-                            return trial
-                return None
 
-            killed = wait_for(victims_trial, victim)
-            os.killpg(victim.pid, signal.SIGKILL)
-            finished = [t for t in trials_of(postgres) if t.state.is_finished()]
-            result = json.loads(survivor.communicate(timeout=240)[0])
-        finally:
-            victim.kill(), survivor.kill()
+@pytest.mark.parametrize("env_id", read_recipes(TD3_FILE))
+def test_every_shipped_recipe_can_be_tuned(env_id, monkeypatch):
+    def here(task, workers, watch):
+        study = task.open()
+        study.optimize(lambda trial: len(search_space.suggest(trial, *task.objective)), 1)
+        return study
 
-    trials = trials_of(postgres)
-    done = [t for t in trials if t.state in (TrialState.COMPLETE, TrialState.PRUNED)]
-    assert result["trials"] == len(done) >= 5
-    assert all(trial in trials for trial in finished)
-    assert [t.number for t in trials if t not in done] == [killed.number]
-    assert trials[killed.number].state is TrialState.FAIL
-    assert killed.params in [trial.params for trial in done]  # it was tried again
-    assert len({str(sorted(trial.params.items())) for trial in done}) == len(done)
-    assert not [x for x in Path().rglob("*") if x.is_file() and PASSWORD.encode() in x.read_bytes()]
-    wrong = refused(f"tune --storage {postgres.replace(PASSWORD, 'not-it')}", "authentication")
-    assert "not-it" not in wrong.err
+    class Arguments(list):
+        def __init__(self, job, space, *budget):
+            super().__init__([space, job.recipe])
+
+    monkeypatch.setattr("gym_bistable.training.tuning.study._Trial", Arguments)
+    monkeypatch.setattr("gym_bistable.training.tuning.study.run_workers", here)
+    monkeypatch.setattr("gym_bistable.plots.tuning.save", lambda *arguments: None)
+    left = load_recipe(env_id, tune(env_id=env_id, trials=1).hyperparams)
+    assert settings_of(*left) == settings_of(*load_recipe(env_id))
+    assert {**left[1], "env_kwargs": {}} == {**load_recipe(env_id)[1], "env_kwargs": {}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cut", [0, 40])
+def test_a_study_of_format_1_goes_on_even_if_torn(cut, untrained):
+    shutil.copytree(RELEASED, "study")
+    whole = Path(JOURNAL).read_bytes()
+    Path(JOURNAL).write_bytes(whole[: len(whole) - cut])
+    tuned = tune(out="study", trials=10)  # past the sampler's random start
+    assert Path(JOURNAL).read_bytes().startswith(whole[: whole.rindex(b"\n", 0, -1)])
+    # The cut takes the record that ended trial 0.
+    assert states_of(JOURNAL) == ["FAIL"] * bool(cut) + ["COMPLETE"] * 10
+    assert tuned.baseline == (100.05 if cut else 200)
+
+
+@pytest.mark.slow
+def test_a_kill_before_the_first_trial_leaves_the_folder_usable(untrained):
+    Path("study").mkdir()
+    Path("study/.partial-0a1b2c3d.json").write_text("{")
+    Path(JOURNAL).write_text('{"op_code":0,"wor')
+    assert tune(out="study", trials=1).trials == 1

@@ -6,19 +6,22 @@ and recovery from a kill.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import optuna
-from optuna.storages import RetryHeartbeatStaleTrialCallback
-from optuna.trial import TrialState
+from optuna.distributions import BaseDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
 
 from gym_bistable.common.progress import Progress
 from gym_bistable.training.tuning.database import study_name
-from gym_bistable.training.tuning.workers import Task, run_workers, trials_in
+from gym_bistable.training.tuning.recovery import first_attempt
+from gym_bistable.training.tuning.task import Task, trials_in
+from gym_bistable.training.tuning.workers import run_workers
 
 FORMAT = 1
 
 Point = dict[str, Any]  # plain JSON, as is each result
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -30,15 +33,16 @@ class Sweeper:
     progress: Progress
 
     def run(
-        self, label: str, compute: Callable[[Point], Any], points: Sequence[Point]
-    ) -> list[Any]:
+        self, label: str, compute: Callable[[Point], Result], points: Sequence[Point]
+    ) -> list[Result]:
         """`compute`, a module's own function, at each point."""
         name = study_name(label, {"format": FORMAT, "points": points})
-        results: dict[int, Any] = {}
+        results: dict[int, Result] = {}
         trials = 0
 
         def watch(study: optuna.Study) -> None:
-            results.update(_results(study))
+            for trial in trials_in(study, TrialState.COMPLETE):  # the first of a point counts
+                results.setdefault(trial.params["point"], trial.user_attrs["result"])
             self.progress(len(results), len(points), label)
 
         # More than one round only if two workers happened to take the same point.
@@ -55,14 +59,9 @@ class Sweeper:
         return [results[index] for index in range(len(points))]
 
 
-def _results(study: optuna.Study) -> dict[int, Any]:
-    done = reversed(trials_in(study, TrialState.COMPLETE))  # the first of a point counts
-    return {trial.params["point"]: trial.user_attrs["result"] for trial in done}
-
-
 @dataclass(frozen=True)
 class _Trial:
-    compute: Callable[[Point], Any]
+    compute: Callable[[Point], object]
     points: Sequence[Point]
 
     def __call__(self, trial: optuna.Trial) -> float:
@@ -75,11 +74,15 @@ class _NextPoint(optuna.samplers.RandomSampler):
     """The storage numbers trials without gaps, so workers need no other agreement."""
 
     def sample_independent(
-        self, study: Any, trial: Any, param_name: str, param_distribution: Any
+        self,
+        study: optuna.Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
     ) -> int:
+        assert isinstance(param_distribution, IntDistribution)
         earlier = study.get_trials(deepcopy=False)[: trial.number]
-        retried = RetryHeartbeatStaleTrialCallback.retried_trial_number
-        index = sum(retried(other) is None for other in earlier)
+        index = sum(first_attempt(x) == x.number for x in earlier[: first_attempt(trial)])
         if index <= param_distribution.high:
             return index
         # Every point has been handed out, and some failed without a retry.

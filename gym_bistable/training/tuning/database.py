@@ -7,8 +7,6 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 import optuna
@@ -19,9 +17,9 @@ from optuna.storages import (
     RDBStorage,
     RetryHeartbeatStaleTrialCallback,
 )
-from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from gym_bistable.common.errors import InputError
+from gym_bistable.training.tuning.journal import Journal
 from gym_bistable.training.tuning.passwords import passwords, redact
 
 HEARTBEAT_SECONDS = 5
@@ -35,7 +33,7 @@ def is_journal(location: str) -> bool:
     return "://" not in location and location.endswith(".log")
 
 
-def study_name(kind: str, identity: Mapping[str, Any]) -> str:
+def study_name(kind: str, identity: Mapping[str, object]) -> str:
     """One name for each `identity`, so that a storage never mixes two chains."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     return f"gym-bistable-{kind}-{digest[:12]}"
@@ -62,11 +60,10 @@ def open_storage(location: str) -> BaseStorage:
     """A database by its URL, or a journal by a path that ends in `.log`."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+    warnings.filterwarnings("ignore", "Heartbeat of storage")  # our workers send their own
     try:
         if is_journal(location):
-            Path(location).parent.mkdir(parents=True, exist_ok=True)
-            lock = JournalFileOpenLock(location, grace_period=GRACE_SECONDS)
-            return JournalStorage(JournalFileBackend(location, lock))
+            return JournalStorage(Journal(location))
         if "://" not in location:
             raise ValueError("give a URL such as sqlite:///study.db, or a path that ends in .log")
         if location.partition("://")[2].count("@") > 1:

@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import optuna
@@ -41,13 +40,12 @@ def objective(
     trial: optuna.Trial, base: Job, space: search_space.Space, seconds: float, seeds: int
 ) -> float:
     """Half the best agent's mean `Score.costs` over a run, plus half of it at the end."""
-    point = {name: _suggest(trial, name, values) for name, values in space.items()}
-    recipe = search_space.apply(base.recipe, point)
+    recipe = search_space.apply(base.recipe, search_space.suggest(trial, space, base.recipe))
     settings = dataclasses.replace(base.settings, rest_share=recipe["env_kwargs"]["rest_share"])
     job = dataclasses.replace(base, recipe=recipe, settings=settings)
     # A few updates first, so that no trial is charged for loading the compiled code.
     warm_up = dataclasses.replace(job, recipe=recipe | {"learning_starts": 0}, start=None)
-    _learn(warm_up, _Timed(warm_up, np.inf, print), 4 * recipe["n_envs"])
+    _learn(warm_up, _Timed(warm_up, np.inf, print), 4 * recipe.get("n_envs", 1))
 
     values: list[float] = []
     keepers: list[_Timed] = []
@@ -63,14 +61,6 @@ def objective(
         values.append(float(np.mean(keepers[-1].costs) + keepers[-1].costs[-1]) / 2)
     trial.set_user_attr("runs", [keeper.stages[0].summary() for keeper in keepers])
     return float(np.mean(values))
-
-
-def _suggest(trial: optuna.Trial, name: str, values: Any) -> Any:
-    if isinstance(values, optuna.distributions.CategoricalDistribution):
-        return trial.suggest_categorical(name, values.choices)
-    whole = isinstance(values, optuna.distributions.IntDistribution)
-    suggest: Any = trial.suggest_int if whole else trial.suggest_float
-    return suggest(name, values.low, values.high, step=values.step, log=values.log)
 
 
 def _learn(job: Job, keeper: _Timed, steps: int) -> None:

@@ -1,94 +1,92 @@
-"""Worker processes for an Optuna study. The storage alone shares out the trials.
+"""Keeps this machine's workers at a study until it is full. The storage shares out the trials."""
 
-Each worker is a fresh interpreter, so a user's script needs no `__main__` guard, and one that is
-killed takes no other with it. Its task comes through a pipe, which keeps a password out of the
-list of processes; when that pipe closes, its parent is gone and it stops.
-"""
-
-import os
-import pickle
-import subprocess
-import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
 
 import optuna
 from filelock import FileLock, Timeout
-from optuna.storages import RetryHeartbeatStaleTrialCallback
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import TrialState
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.training.tuning.database import RETRIES, is_journal, open_storage, storage_errors
+from gym_bistable.training.tuning.database import RETRIES, is_journal, storage_errors
+from gym_bistable.training.tuning.process import Worker
+from gym_bistable.training.tuning.recovery import Recovery
+from gym_bistable.training.tuning.task import POLL_SECONDS, Task, trials_in
 
 MAX_WORKERS = 256
-FINISHED = (TrialState.COMPLETE, TrialState.PRUNED)
 
-_POLL_SECONDS = 0.5
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_BAD_INPUT = 2
+Watch = Callable[[optuna.Study], None]
 
 
-@dataclass(frozen=True)
-class Task:
-    """Run `objective` until the study has `trials` finished trials, by whomever."""
-
-    location: str
-    name: str
-    trials: int
-    objective: Callable[[optuna.Trial], float]
-    sampler: optuna.samplers.BaseSampler
-    pruner: optuna.pruners.BasePruner
-
-    def open(self) -> optuna.Study:
-        return optuna.create_study(
-            storage=open_storage(self.location),
-            study_name=self.name,
-            sampler=self.sampler,
-            pruner=self.pruner,
-            load_if_exists=True,
-        )
-
-
-def trials_in(study: optuna.Study, *states: TrialState) -> list[FrozenTrial]:
-    return study.get_trials(deepcopy=False, states=states)
-
-
-def run_workers(task: Task, workers: int, watch: Callable[[optuna.Study], None]) -> optuna.Study:
+def run_workers(task: Task, workers: int, watch: Watch) -> optuna.Study:
     """Finish the task on this machine's cores, calling `watch` now and then."""
-    with storage_errors(task.location), _sole_user(task.location), ExitStack() as stack:
+    with storage_errors(task.location), ExitStack() as stack:
         study = task.open()
-        _retry_dead(task, study, alive=set())
-        missing = task.trials - len(trials_in(study, *FINISHED))
-        crew = [stack.enter_context(_worker(task)) for _ in range(min(workers, missing))]
-        while alive := {worker.pid for worker in crew if worker.poll() is None}:
-            watch(study)
-            _retry_dead(task, study, alive)
-            for worker in crew:
-                if worker.returncode is not None and worker.returncode > 0:
-                    raise _failure(worker)
-            time.sleep(_POLL_SECONDS)
-        _retry_dead(task, study, alive)
-        if len(trials_in(study, *FINISHED)) < task.trials:
-            raise _failure(crew[0])
-        # Trials of other machines: each will finish, or miss its heartbeat and be failed.
-        awaited = {trial.number for trial in trials_in(study, TrialState.RUNNING)}
-        while awaited & {trial.number for trial in trials_in(study, TrialState.RUNNING)}:
-            optuna.storages.fail_stale_trials(study)
-            time.sleep(_POLL_SECONDS)
-        watch(study)
-        return study
+        stack.enter_context(_sole_user(task.location))
+        crew = _Crew(task, study, workers)
+        try:
+            crew.finish(watch)
+        finally:
+            crew.dismiss()
+        watch(crew.study)
+        return crew.study
 
 
-def _failure(worker: "subprocess.Popen[bytes]") -> Exception:
-    assert worker.stdout is not None
-    if worker.returncode == _BAD_INPUT:
-        return InputError(worker.stdout.read().decode().strip())
-    return ChildProcessError(
-        f"a worker ended with status {worker.returncode}; run the same command to go on"
-    )
+class _Crew:
+    def __init__(self, task: Task, study: optuna.Study, size: int) -> None:
+        self.task, self.size, self.study = task, size, study
+        self.workers: list[Worker] = []
+        self.recovery = Recovery(shared=not is_journal(task.location))
+        self.recovery.after_deaths(self.study, dead=(), alive=())
+        self.deaths = 0  # since a trial last finished
+
+    def finish(self, watch: Watch) -> None:
+        missing = self.task.missing(self.study)
+        while missing:
+            for _ in range(min(self.size, missing) - len(self.workers)):
+                self.workers.append(Worker(self.task))
+            status = self._attend(watch)
+            before, missing = missing, self.task.missing(self.study)
+            if missing < before:
+                self.deaths = 0
+            if self.deaths > RETRIES * self.size:
+                raise ChildProcessError(
+                    f"workers keep dying, the last with status {status}: is memory short? "
+                    "Run the same command to go on"
+                )
+        # Trials beyond the last that was needed: each will finish, or be found dead.
+        awaited = self._running()
+        while awaited & self._running():
+            self._attend(watch)
+
+    def _running(self) -> set[int]:
+        return {trial.number for trial in trials_in(self.study, TrialState.RUNNING)}
+
+    def _attend(self, watch: Watch) -> int | None:
+        """Wait a moment, and clear up after the workers that ended. Returns the last's status."""
+        self.recovery.after_silence(self.study)
+        watch(self.study)
+        time.sleep(POLL_SECONDS)
+        status = None
+        for worker in [worker for worker in self.workers if not worker.alive]:
+            status = worker.stop()
+            worker.raise_its_error()
+            self.workers.remove(worker)
+            self.deaths += 1
+            alive = [other.token for other in self.workers]
+            self.recovery.after_deaths(self.study, [worker.token], alive)
+        return status
+
+    def dismiss(self) -> None:
+        """Stop the workers, and spare the next command the wait for their heartbeats."""
+        for worker in self.workers:
+            worker.stop()
+        if self.workers and not is_journal(self.task.location):
+            # Afresh, since Ctrl-C may have come in the middle of a transaction.
+            with suppress(InputError), storage_errors(self.task.location):
+                dead = [worker.token for worker in self.workers]
+                self.recovery.after_deaths(self.task.open(), dead, alive=())
 
 
 @contextmanager
@@ -105,62 +103,3 @@ def _sole_user(location: str) -> Iterator[None]:
             except OSError as error:
                 raise InputError(f"cannot use the storage {location}: {error.strerror}") from None
         yield
-
-
-def _retry_dead(task: Task, study: optuna.Study, alive: set[int]) -> None:
-    """For a journal, do what a database's heartbeat does."""
-    if is_journal(task.location):
-        for trial in trials_in(study, TrialState.RUNNING):
-            # A retry inherits the attributes of the dead trial, until its worker signs it.
-            owner, signed = trial.user_attrs.get("worker", (None, None))
-            if not alive or (signed == trial.number and owner not in alive):
-                study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
-                RetryHeartbeatStaleTrialCallback(RETRIES)(study, trial)
-
-
-@contextmanager
-def _worker(task: Task) -> Iterator["subprocess.Popen[bytes]"]:
-    paths = os.pathsep.join(map(os.path.abspath, sys.path))
-    with subprocess.Popen(
-        [sys.executable, "-c", f"from {__name__} import serve; serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env={**os.environ, **_ONE_THREAD, "PYTHONPATH": paths},
-    ) as process:
-        try:
-            assert process.stdin is not None
-            pickle.dump(task, process.stdin)
-            process.stdin.flush()
-            yield process
-        finally:
-            process.terminate()
-
-
-def serve() -> None:
-    """A worker's whole life."""
-    to_parent, sys.stdout = sys.stdout, sys.stderr
-    try:
-        task = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=lambda: os.read(0, 1) or os._exit(1), daemon=True).start()
-        with storage_errors(task.location):
-            _work(task)
-    except InputError as error:
-        print(error, file=to_parent)
-        sys.exit(_BAD_INPUT)
-    except KeyboardInterrupt:
-        pass
-
-
-def _work(task: Task) -> None:
-    def objective(trial: optuna.Trial) -> float:
-        trial.set_user_attr("worker", [os.getpid(), trial.number])
-        return task.objective(trial)
-
-    study = task.open()
-    optuna.logging.set_verbosity(optuna.logging.CRITICAL)
-    while (finished := len(trials_in(study, *FINISHED))) < task.trials:
-        optuna.storages.fail_stale_trials(study)
-        if finished + len(trials_in(study, TrialState.RUNNING)) < task.trials:
-            study.optimize(objective, n_trials=1, gc_after_trial=True)
-        else:  # stay, in case another worker dies
-            time.sleep(_POLL_SECONDS)

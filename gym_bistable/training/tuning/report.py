@@ -1,0 +1,77 @@
+"""What a study leaves behind: its best recipe, a table of its trials, and two pictures."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import optuna
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
+from optuna.trial import TrialState
+
+from gym_bistable.common.errors import InputError
+from gym_bistable.files.text import write_csv
+from gym_bistable.training.recipes import Recipe, save_recipe, settings_of
+from gym_bistable.training.runs.folder import Job
+from gym_bistable.training.tuning import search_space
+from gym_bistable.training.tuning.baseline import is_baseline
+from gym_bistable.training.tuning.task import FINISHED, trials_in
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A study's outcome. Values are in steps, lower being better. `baseline` is the recipe's."""
+
+    study: str
+    trials: int
+    pruned: int
+    best_trial: int
+    best_value: float
+    best_params: search_space.Point
+    baseline: float | None
+    hyperparams: str
+
+
+def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
+    from gym_bistable.plots.tuning import plot_history, plot_importance
+
+    finished, complete = trials_in(study, *FINISHED), trials_in(study, TrialState.COMPLETE)
+    if not complete:
+        raise InputError("every trial diverged: run more trials, or narrow the search space")
+    best, path = study.best_trial, folder / "td3.yml"
+    comment = f"Trial {best.number}, the best of {len(finished)} in the study {study.study_name}."
+    save_recipe(
+        path, job.env_id, _with_chain(search_space.apply(job.recipe, best.params), job), comment
+    )
+
+    trials = study.get_trials(deepcopy=False)
+    names = list(dict.fromkeys(name for trial in trials for name in trial.params))
+    rows = [(t.number, t.state.name, t.value, *map(t.params.get, names)) for t in trials]
+    write_csv(folder / "trials.csv", ["trial", "state", "objective", *names], rows)
+    pruned = [(t.number, t.value) for t in finished if t.state is TrialState.PRUNED]
+    plot_history([(t.number, t.value) for t in complete], pruned, folder / "history.png")
+    plot_importance(_importance(study), folder / "importance.png")
+
+    baseline = next((trial.value for trial in complete if is_baseline(trial)), None)
+    counts = len(finished), len(pruned)
+    return Tuned(
+        study.study_name, *counts, best.number, best.values[0], best.params, baseline, str(path)
+    )
+
+
+def _with_chain(recipe: Recipe, job: Job) -> Recipe:
+    """The recipe, with whatever sets this chain apart from the recipe's own as `env_kwargs`."""
+    own, usual = job.settings.chain.to_dict(), settings_of(job.env_id, recipe).chain.to_dict()
+    recipe["env_kwargs"] |= {key: value for key, value in own.items() if value != usual.get(key)}
+    return recipe
+
+
+def _importance(study: optuna.Study) -> dict[str, float]:
+    complete = trials_in(study, TrialState.COMPLETE)
+    shared = optuna.search_space.intersection_search_space(complete)
+    if not shared or len({trial.value for trial in complete}) < 2:
+        return {}
+    with warnings.catch_warnings(action="ignore"):  # that a short study has few trials
+        # Named, because Optuna 4's default needs scikit-learn.
+        return get_param_importances(
+            study, evaluator=PedAnovaImportanceEvaluator(), params=list(shared)
+        )

@@ -1,0 +1,98 @@
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import studies
+from gym_bistable import tune
+from gym_bistable.training.tuning import database
+from gym_bistable.training.tuning.passwords import redact
+from gym_bistable.training.tuning.process import Worker
+from gym_bistable.training.tuning.workers import run_workers
+from studies import states_of, task, trials_of, wait_for
+
+PASSWORD = "s3cret-word"
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("postgresql://me:p@ss:w/rd@host/db", "postgresql://me:***@host/db"),
+        ("mysql://host/db?password=abc&ssl=1", "mysql://host/db?password=***&ssl=1"),
+        ("postgresql://host:5432/db", "postgresql://host:5432/db"),
+    ],
+)
+def test_redaction(url, shown):
+    assert redact(url) == shown
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def test_an_unreachable_storage_is_a_clear_error(refused):
+    url = f"postgresql://me:{PASSWORD}@127.0.0.1:{free_port()}/db"
+    assert PASSWORD not in refused(f"tune --storage {url}", "cannot use the storage", "refused").err
+    assert list(Path().iterdir()) == []
+
+
+@pytest.fixture
+def postgres():
+    """The URL of a new PostgreSQL server on loopback."""
+    found = [*Path("/usr/lib/postgresql").glob("*/bin/initdb"), shutil.which("initdb")][0]
+    if found is None:
+        pytest.skip("no PostgreSQL server is installed")
+    user = "postgres" if os.geteuid() == 0 else None  # the server refuses to run as root
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(program, *arguments):
+            path = Path(found).resolve().with_name(program)
+            subprocess.run(
+                [path, "-D", f"{folder}/data", *arguments], user=user, cwd=folder, check=True
+            )
+
+        Path(folder, "password").write_text(PASSWORD)
+        if user:
+            shutil.chown(folder, user)
+        port = free_port()
+        run("initdb", "-U", "me", "-A", "scram-sha-256", "--pwfile=password", "--no-sync")
+        run("pg_ctl", "start", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}")
+        try:
+            yield f"postgresql://me:{PASSWORD}@127.0.0.1:{port}/postgres"
+        finally:
+            run("pg_ctl", "stop", "-m", "immediate")
+
+
+@pytest.mark.slow
+def test_two_machines_share_postgres_and_one_dies(postgres, refused, monkeypatch):
+    work = task(postgres, 3, studies.waits_for_go)
+    work.open()
+    elsewhere = Worker(work)
+    with ThreadPoolExecutor() as pool:
+        try:
+            wait_for(Path("0.began").exists)
+            here = pool.submit(run_workers, work, 1, lambda study: None)
+            wait_for(Path("1.began").exists)
+        finally:
+            elsewhere.stop()
+            Path("go").touch()
+        wait_for(lambda: states_of(postgres).count("COMPLETE") == 2)
+        with database.open_storage(postgres).engine.begin() as connection:
+            connection.exec_driver_sql(
+                "UPDATE trial_heartbeats SET heartbeat = '2000-01-01' WHERE trial_id = 1"
+            )
+        here.result()
+    assert states_of(postgres) == ["FAIL", "COMPLETE", "COMPLETE", "COMPLETE"]
+    assert trials_of(postgres)[3].params == trials_of(postgres)[0].params
+
+    monkeypatch.setattr("gym_bistable.training.tuning.study._Trial", studies.Untrained)
+    assert tune(out="study", trials=1, storage=postgres).trials == 1
+    assert not [x for x in Path().rglob("*") if x.is_file() and PASSWORD.encode() in x.read_bytes()]
+    wrong = refused(f"tune --storage {postgres.replace(PASSWORD, 'not-it')}", "authentication")
+    assert "not-it" not in wrong.err
