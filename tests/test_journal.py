@@ -5,10 +5,10 @@ from pathlib import Path
 import optuna
 import pytest
 from optuna.storages.journal import JournalFileBackend
+from studies import trials_of
 
 from gym_bistable import InputError
 from gym_bistable.training.tuning.journal import Journal
-from studies import trials_of
 
 RECORDS = [{"op_code": 2, "user_attr": {"note": "η" * n}} for n in range(3)]
 NEW = {"op_code": 4}

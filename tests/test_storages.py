@@ -7,14 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-
 import studies
+from studies import states_of, task, trials_of, wait_for
+
 from gym_bistable import tune
 from gym_bistable.training.tuning import database
 from gym_bistable.training.tuning.passwords import redact
 from gym_bistable.training.tuning.process import Worker
 from gym_bistable.training.tuning.workers import run_workers
-from studies import states_of, task, trials_of, wait_for
 
 PASSWORD = "s3cret-word"
 

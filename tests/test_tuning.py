@@ -3,20 +3,22 @@ from pathlib import Path
 
 import optuna
 import pytest
-
 import studies
+from studies import states_of, trials_of
+
 from gym_bistable import Chain, train, tune
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.training.recipes import TD3_FILE, load_recipe, read_recipes, settings_of
 from gym_bistable.training.runs.launch import make_job
 from gym_bistable.training.tuning import search_space, workers
+from gym_bistable.training.tuning.database import open_storage
 from gym_bistable.training.tuning.objective import objective
 from gym_bistable.training.tuning.pruning import WorseThanMedian
-from studies import states_of, trials_of
 
 JOURNAL = "study/journal.log"
 RELEASED = Path(__file__).parent / "data/format1/study"
+TAU = {"tau": optuna.distributions.FloatDistribution(0.001, 0.1)}
 _, RECIPE = load_recipe("BistableChain-v0")
 
 
@@ -144,6 +146,18 @@ def test_a_study_of_format_1_goes_on_even_if_torn(cut, untrained):
     # The cut takes the record that ended trial 0.
     assert states_of(JOURNAL) == ["FAIL"] * bool(cut) + ["COMPLETE"] * 10
     assert tuned.baseline == (100.05 if cut else 200)
+
+
+@pytest.mark.slow
+def test_a_full_study_that_lost_its_recipes_trial_makes_up_for_it(untrained):
+    shutil.copytree(RELEASED, "study")
+    Path(JOURNAL).write_bytes(Path(JOURNAL).read_bytes()[:-40])
+    storage = open_storage(JOURNAL)
+    study = optuna.load_study(study_name=None, storage=storage)
+    study.tell(0, state=optuna.trial.TrialState.FAIL)
+    study.add_trial(optuna.create_trial(value=150))
+    assert tune(out="study", trials=1).baseline == 100.05
+    assert states_of(JOURNAL) == ["FAIL", "COMPLETE", "COMPLETE"]
 
 
 @pytest.mark.slow

@@ -10,13 +10,13 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-
 import studies
+from studies import states_of, task, trials_of, wait_for
+
 from gym_bistable import InputError
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.training.tuning import workers
 from gym_bistable.training.tuning.workers import run_workers
-from studies import states_of, task, trials_of, wait_for
 
 JOURNAL, SQLITE = "study.log", "sqlite:///study.db"
 

@@ -24,8 +24,7 @@ def signer(trial: FrozenTrial) -> str | None:
 
 def first_attempt(trial: FrozenTrial) -> int:
     """The number of the trial that this one repeats, or else its own."""
-    number = RetryHeartbeatStaleTrialCallback.retried_trial_number(trial)
-    return trial.number if number is None else number
+    return trial.system_attrs.get("failed_trial", trial.number)
 
 
 def heartbeat(study: optuna.Study, trial: optuna.Trial | FrozenTrial) -> None:
@@ -55,7 +54,8 @@ class Recovery:
                 # Either error says that the trial has just ended in some other way.
                 with suppress(ValueError, UpdateFinishedTrialError):
                     study.tell(trial.number, state=TrialState.FAIL)
-                    RetryHeartbeatStaleTrialCallback(RETRIES)(study, trial)
+                    limit = RETRIES if first_attempt(trial) else None  # trial 0 is the yardstick
+                    RetryHeartbeatStaleTrialCallback(limit)(study, trial)
 
     def after_silence(self, study: optuna.Study) -> None:
         """Retry the trials whose heartbeats have stopped."""
