@@ -31,7 +31,7 @@ LOWEST ?= .venv/lowest
 LOWEST_TESTS ?= tests
 
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/cache $(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
 
 $(LOWEST)/installed: setup.cfg
 	$(PYTHON) -m venv $(LOWEST)

@@ -72,7 +72,7 @@ def postgres():
 @pytest.mark.slow
 def test_two_machines_share_postgres_and_one_dies(postgres, refused, monkeypatch):
     work = task(postgres, 3, studies.waits_for_go)
-    work.open()
+    study = work.open()
     elsewhere = Worker(work)
     with ThreadPoolExecutor() as pool:
         try:
@@ -82,14 +82,17 @@ def test_two_machines_share_postgres_and_one_dies(postgres, refused, monkeypatch
         finally:
             elsewhere.stop()
             Path("go").touch()
-        wait_for(lambda: states_of(postgres).count("COMPLETE") == 2)
+        wait_for(lambda: work.missing(study) == 1)
         with database.open_storage(postgres).engine.begin() as connection:
             connection.exec_driver_sql(
                 "UPDATE trial_heartbeats SET heartbeat = '2000-01-01' WHERE trial_id = 1"
             )
         here.result()
-    assert states_of(postgres) == ["FAIL", "COMPLETE", "COMPLETE", "COMPLETE"]
-    assert trials_of(postgres)[3].params == trials_of(postgres)[0].params
+    # One more, since the idle worker may have begun a new trial just before the retry was queued.
+    run_workers(task(postgres, 4, studies.plain), 1, lambda study: None)
+    assert states_of(postgres) == ["FAIL", *["COMPLETE"] * 4]
+    lost, *done = (trial.params for trial in trials_of(postgres))
+    assert done.count(lost) == 1
 
     monkeypatch.setattr("gym_bistable.training.tuning.study._Trial", studies.Untrained)
     assert tune(out="study", trials=1, storage=postgres).trials == 1
