@@ -16,8 +16,10 @@ from .paper.figures import figure as figure
 from .physics.chain import Chain as Chain
 from .physics.chain_file import load_chain as load_chain
 from .physics.chain_file import save_chain as save_chain
+from .physics.measured import read_spring as read_spring
 from .physics.quasistatic import slow_forcing as slow_forcing
 from .physics.quasistatic import wells_from_fields as wells_from_fields
+from .plots.spring import plot_spring as plot_spring
 from .training.runs.launch import resume as resume
 from .training.runs.launch import train as train
 from .training.runs.launch import transfer as transfer

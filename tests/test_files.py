@@ -23,7 +23,6 @@ from gym_bistable import (
     shipped_agent,
     write,
 )  # fmt: skip
-from gym_bistable.control import protocol_file
 from gym_bistable.control.protocol_file import read_protocol
 from gym_bistable.files.text import atomic, read_text
 from gym_bistable.physics.motion import at_rest
@@ -63,7 +62,7 @@ def test_a_protocol_reads_the_same_however_it_was_saved(
         for row in rows
     )
     table = read_protocol(saved(title + newline.join(lines), encoding))
-    assert (table.times.tolist(), table.forces.tolist()) == (times, forces)
+    assert tuple(x.tolist() for x in table.values.values()) == (times, forces)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +77,7 @@ def test_a_protocol_reads_the_same_however_it_was_saved(
 )
 def test_more_forms_of_a_protocol(text):
     table = read_protocol(saved(text))
-    assert (table.times.tolist(), table.forces.tolist()) == ([0, 0.25, 0.3], [1, -0.5, 0.125])
+    assert tuple(x.tolist() for x in table.values.values()) == ([0, 0.25, 0.3], [1, -0.5, 0.125])
 
 
 @pytest.mark.parametrize(
@@ -93,10 +92,10 @@ def test_more_forms_of_a_protocol(text):
         (TABLE + '1,"0\n', "line [56]"),
         ("time_s;force_N\n0.5;0\n1,000;0\n", "line 3: .* mixes decimal"),
         (TABLE + "1,2\n", "line 5: 2 N is past"),
-        ("time_ms,force_N\n0,1\n", "no header"),
+        ("time_s,speed\n0,1\n", "no header names a column of force"),
         ("", "no header"),
-        ("time_s,force_N\n", "from 1 to"),
-        ("time_s,force_N,format\n0,1,2\n", "upgrade"),
+        ("time_s,force_N\n", "rows of numbers"),
+        ("time_s,force_N,format\n0,1,3\n", "upgrade"),
         ("PK\x03\x04\x00" + "x" * 99, "not a text file"),
     ],
 )
@@ -119,8 +118,8 @@ def test_reading_takes_memory_for_the_file_and_not_for_its_limit():
 def test_limits_of_a_protocol(monkeypatch):
     with pytest.raises(InputError, match="the limit for this chain"):
         replay(saved(TABLE + "1e12,0\n"), "000")
-    monkeypatch.setattr(protocol_file, "MAX_ROWS", 2)
-    with pytest.raises(InputError, match="from 1 to 2 rows"):
+    monkeypatch.setattr("gym_bistable.files.table.MAX_ROWS", 2)
+    with pytest.raises(InputError, match="limit of 2 rows"):
         read_protocol(saved(TABLE))
 
 

@@ -1,27 +1,81 @@
 """Results to standard output, and progress to standard error."""
 
+import codecs
+import io
 import json
+import os
 import sys
 import time
+import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TextIO
 
 import click
 
+from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
 
 _LINE_SECONDS = 10.0  # between lines of progress, where there is no terminal
 
+_SPELL = "gym_bistable.spell"
+_SIGNS = str.maketrans(
+    {"→": "->", "η": "eta", "δ": "delta", "²": "^2", "³": "^3", "±": "+/-", "°": " deg"}
+    | {"≤": "<=", "≥": ">=", "≈": "~", "−": "-", "×": "x", "·": "*", "µ": "u", "μ": "u", "─": "-"}
+)
+
 
 def report(as_json: bool, data: dict[str, Any], lines: Iterable[str]) -> None:
-    text = json.dumps(data) if as_json else "\n".join(lines)
-    encoding = sys.stdout.encoding or "ascii"
-    click.echo(text.encode(encoding, "replace").decode(encoding))
+    try:
+        click.echo(_legible(json.dumps(data) if as_json else "\n".join(lines), sys.stdout))
+    except OSError as error:
+        raise InputError(f"cannot write to standard output: {error.strerror}") from None
 
 
 def note(text: str) -> None:
-    click.echo(text, err=True)
+    with suppress(OSError):  # there is nowhere left to say so
+        click.echo(_legible(text, sys.stderr), err=True)
+
+
+@contextmanager
+def plain_streams() -> Iterator[None]:
+    """Warnings as one line each, signs that a stream lacks spelled out, and a quiet exit."""
+    said = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if (text := " ".join(str(message).split())) not in said:
+            said.add(text)
+            note(f"Warning: {text}")
+
+    streams = [x for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)]
+    for stream in streams:
+        stream.reconfigure(errors=_SPELL)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    finally:
+        for stream in streams:
+            try:
+                stream.flush()
+            except OSError:  # or Python would try again as it exits, and print a traceback
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _legible(text: str, stream: TextIO) -> str:
+    encoding = getattr(stream, "encoding", None) or "ascii"
+    return text.encode(encoding, _SPELL).decode(encoding)
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    signs = unicodedata.normalize("NFKD", error.object[error.start : error.end].translate(_SIGNS))
+    bare = "".join(x for x in signs if not unicodedata.combining(x))
+    return bare.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(_SPELL, _spell)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -34,10 +88,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
     for row in rows:
         grid.add_row(*map(str, row))
-    console = Console(markup=False, width=200)
-    with console.capture() as capture:
-        console.print(grid)
-    return capture.get().rstrip("\n")
+    text = io.StringIO()
+    Console(file=text, markup=False, width=200, force_terminal=sys.stdout.isatty()).print(grid)
+    return text.getvalue().rstrip("\n")
 
 
 @contextmanager

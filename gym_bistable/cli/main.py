@@ -6,8 +6,10 @@ from typing import NoReturn
 import click
 
 import gym_bistable
-from gym_bistable.cli import figures, learning, physics, replay, writing
+from gym_bistable.cli import figures, learning, physics, replay, spring, writing
+from gym_bistable.cli.display import note, plain_streams
 from gym_bistable.common.errors import InputError
+from gym_bistable.files.guard import guarding
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -25,6 +27,7 @@ for command in (
     writing.write,
     writing.evaluate,
     replay.replay,
+    spring.spring,
     physics.graph,
     learning.train,
     learning.transfer,
@@ -37,7 +40,8 @@ for command in (
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Each command returns whether it did all that was asked."""
     try:
-        outcome = cli.main(arguments, "gym-bistable", standalone_mode=False)
+        with plain_streams(), guarding():
+            outcome = cli.main(arguments, "gym-bistable", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         _leave(error.format_message(), BAD_INPUT)
     except click.ClickException as error:
@@ -46,11 +50,14 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         _leave(f"Error: {error}", BAD_INPUT)
     except ChildProcessError as error:
         _leave(f"Error: {error}", 1)
+    except OSError as error:  # a full disk, say
+        where = f": {error.filename}" if error.filename else ""
+        _leave(f"Error: {error.strerror or error}{where}", BAD_INPUT)
     except click.Abort:
         _leave("Interrupted.", INTERRUPTED)
     sys.exit(1 if outcome is False else 0)
 
 
 def _leave(message: str, status: int) -> NoReturn:
-    click.echo(message, err=True)
+    note(message)
     sys.exit(status)

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from gym_bistable.common.errors import InputError
+from gym_bistable.files.guard import check_input, reserve
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.chain_file import load_chain
 
@@ -47,6 +48,29 @@ def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command
     return lambda command: functools.reduce(lambda x, option: option(x), reversed(options), command)
 
 
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+)
+
+
+def table_options(first: str, second: str) -> Callable[[Command], Command]:
+    """Gives a command that reads a table `columns`, `units` and `sheet`."""
+    return stack(
+        click.option(
+            "--columns",
+            metavar="A,B",
+            help=f"The columns of {first} and {second}, by heading or by number from 1. "
+            f"Or by key: {second}=3.",
+        ),
+        click.option(
+            "--units",
+            metavar="A,B",
+            help="Their units, in the same way. A number before one is a scale, as in 0.5mm.",
+        ),
+        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    )
+
+
 def common_options(command: Command) -> Command:
     """Gives the command `choice`, a `ChainChoice`, and `as_json`."""
 
@@ -56,12 +80,12 @@ def common_options(command: Command) -> Command:
             "--springs", type=int, metavar="N", help="The first N built-in springs, 1 to 8."
         ),
         click.option("--eta", type=float, metavar="X", help="The damping, in kg/s."),
-        click.option(
-            "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
-        ),
+        json_option,
     )
     @functools.wraps(command)
     def wrapped(file: str | None, springs: int | None, eta: float | None, **rest: Any) -> Any:
+        if rest.get("agent"):  # the zoo's files are not read by us
+            check_input(rest["agent"])
         return command(choice=ChainChoice(file, springs, eta), **rest)
 
     return wrapped
@@ -95,7 +119,7 @@ def noise_options(command: Command) -> Command:
 def output_file(
     name: str, text: str, suffixes: tuple[str, ...] = ()
 ) -> Callable[[Command], Command]:
-    """An option for a file to write, whose name is checked before the work begins."""
+    """An option for a file to write, checked before the work begins. It can be no input."""
 
     def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
         if path is not None:
@@ -103,6 +127,7 @@ def output_file(
                 raise click.BadParameter(f"{path} must end in one of {', '.join(suffixes)}")
             if not (parent := next(x for x in path.absolute().parents if x.exists())).is_dir():
                 raise click.BadParameter(f"{parent} is not a folder")
+            reserve(name, path)
         return path
 
     kind = click.Path(dir_okay=False, writable=True, path_type=Path)

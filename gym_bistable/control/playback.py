@@ -7,6 +7,7 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol_file import read_protocol
+from gym_bistable.control.waveform import interval
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import Floats
@@ -49,15 +50,17 @@ def replay(path: PathLike, start: str, chain: Chain | None = None) -> Replay:
     """Apply the file's forces to `chain` at rest in `start`. The last lasts one control step."""
     chain = chain or Chain()
     origin, table = at_rest(chain, start), read_protocol(path)
+    begins, forces = table.values["time"], table.values["force"]
+    last = interval(begins) or min([chain.dt, *np.diff(begins[: 2 * (len(begins) == 2)])])
     # The substeps are chosen for forces up to the limit. The slack is for rounded figures.
-    if len(too_strong := np.flatnonzero(np.abs(table.forces) > chain.max_force * 1.001)):
+    if len(too_strong := np.flatnonzero(np.abs(forces) > chain.max_force * 1.001)):
         row = too_strong[0]
         raise InputError(
-            f"{path}, line {table.lines[row]}: {table.forces[row]:g} N is past this chain's "
+            f"{path}, line {table.lines[row]}: {forces[row]:g} N is past this chain's "
             f"max_force of {chain.max_force:g} N; raise it in a chain file"
         )
-    durations = np.append(np.diff(table.times), chain.dt)
+    durations = np.append(np.diff(begins), last)
     durations[np.isclose(durations, chain.dt, rtol=1e-9, atol=0)] = chain.dt  # undo rounding
-    states = simulate(chain, origin, table.forces, durations)
-    times = np.append(table.times, table.times[-1] + chain.dt)
-    return Replay(chain, times, table.forces, states, holds(chain, states[-1]))
+    states = simulate(chain, origin, forces, durations)
+    times = np.append(begins, begins[-1] + durations[-1])
+    return Replay(chain, times, forces, states, holds(chain, states[-1]))

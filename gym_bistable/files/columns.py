@@ -36,9 +36,8 @@ class Column:
         return f"column {self.number}{f' ({self.heading})' * bool(self.heading)} in {self.unit}"
 
 
-def by_key(flag: str, choice: Choice, fields: Sequence[Field]) -> dict[str, str]:
-    """What a flag says for each field. Items without a key go in the fields' order."""
-    keys = [field.key for field in fields]
+def by_key(flag: str, choice: Choice, keys: list[str]) -> dict[str, str]:
+    """What a flag says for each key. Items without one go in the keys' order."""
     if isinstance(choice, Mapping):
         items = [f"{key}={value}" for key, value in choice.items()]
     elif isinstance(choice, str | Sequence | None):

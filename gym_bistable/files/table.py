@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import digits
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,12 +67,15 @@ def read_table(
     `columns` (numbers from 1, or headings) and `units` overrule the header. `newest` is the latest
     version that a column `format` may give.
     """
-    places, scales = by_key("--columns", columns, fields), by_key("--units", units, fields)
+    keys = [field.key for field in fields]
+    families = sorted({key.rstrip(digits) for key in keys} - {*keys})  # x, for x1, x2, ...
+    places, scales = by_key("--columns", columns, keys), by_key("--units", units, keys + families)
+    spread = {x: unit for x in keys if (unit := scales.get(x, scales.get(x.rstrip(digits))))}
     found, errors = {}, []
     for title, lines in _sheets(path, sheet).items():
         name = f"{path}, sheet {title!r}" if title else str(path)
         try:
-            found[title] = name, lines, *_locate(name, lines, fields, places, scales, newest)
+            found[title] = name, lines, *_locate(name, lines, fields, places, spread, newest)
         except InputError as error:
             errors.append((len(lines), error))
     if not found:
@@ -81,7 +85,7 @@ def read_table(
         listed = ", ".join(map(repr, titles[:12]))
         raise InputError(f"{path} has tables on the sheets {listed}: choose one with --sheet")
     name, lines, layout, chosen = found[titles[0]]
-    if unused := scales.keys() - chosen.keys():
+    if unused := scales.keys() - {*chosen, *(key.rstrip(digits) for key in chosen)}:
         raise InputError(f"{name}: --units names {min(unused)}, which has no column")
     _check_size(name, lines, layout.first)
     at = {field: chosen[field.key].number - 1 for field in fields if field.key in chosen}

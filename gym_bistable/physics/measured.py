@@ -29,7 +29,7 @@ _FIELDS = (
 _FEWEST = 7  # different extensions
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Spring:
     """A measured spring: its smooth `curve`, and the data behind it, in the file's coordinate.
 
@@ -64,6 +64,13 @@ class Spring:
         return low, high
 
     @property
+    def unmeasured_wells(self) -> list[int]:
+        """The bits past whose wells there are next to no data."""
+        (first, second), (low, high) = self.wells, self.measured
+        margins = first - low, high - second
+        return [bit for bit in (0, 1) if margins[bit] < 0.005 * (second - first)]
+
+    @property
     def used(self) -> np.ndarray:
         """Which rows are in contact with the spring."""
         slack = 1e-3 * np.ptp(self.measured)
@@ -79,6 +86,14 @@ class Spring:
     def residual(self) -> float:
         """Their root mean square (N), over the rows in contact."""
         return float(np.sqrt(np.mean(self.residuals[self.used] ** 2)))
+
+    def in_mm(self, extension: float) -> str:
+        """To about a thousandth of the wells' spacing."""
+        places = max(0, -math.floor(math.log10(np.ptp(self.wells))) - 1)
+        return f"{round(1e3 * extension, places) + 0.0:.{places}f}"
+
+    def __repr__(self) -> str:
+        return f"Spring({self.table.name}: {self.curve})"
 
     def to_dict(self) -> dict[str, Any]:
         return {

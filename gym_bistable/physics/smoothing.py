@@ -66,6 +66,11 @@ def continued(knots: Knots, switching: float) -> Knots:
     return knots
 
 
+def _first_slope(knots: Knots) -> float:
+    x, f = knots
+    return max(np.gradient(f, x, edge_order=2)[0], (f[1] - f[0]) / (x[1] - x[0]))
+
+
 def _mirrored(knots: Knots) -> Knots:
     """The low end, continued by the mirror image of the high one, if that went much further."""
     x, f = knots
@@ -79,7 +84,7 @@ def _mirrored(knots: Knots) -> Knots:
     reach = np.linspace(0, x[-1] - join, _ADDED + 1)
     loads = np.interp(join + reach, fine, branch)
     # Stretched near the join, so that the stiffness has no step there.
-    ratio = (loads[1] - loads[0]) / reach[1] / ((f[1] - f[0]) / (x[1] - x[0]))
+    ratio = (loads[1] - loads[0]) / reach[1] / _first_slope(knots)
     reach = np.cumsum(np.diff(reach) * np.clip(ratio, 0.2, 5) ** (0.5 ** np.arange(_ADDED)))
     return np.r_[x[0] - reach[::-1], x], np.r_[-loads[:0:-1], f]
 
@@ -89,4 +94,4 @@ def _straight(knots: Knots, load: float) -> Knots:
     if -f[0] >= 0.99 * load or f[1] <= f[0]:
         return knots
     loads = np.linspace(-load, f[0], 4)[:-1]
-    return np.r_[x[0] + (loads - f[0]) * (x[1] - x[0]) / (f[1] - f[0]), x], np.r_[loads, f]
+    return np.r_[x[0] + (loads - f[0]) / _first_slope(knots), x], np.r_[loads, f]

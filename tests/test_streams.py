@@ -1,0 +1,52 @@
+"""What every command does about its inputs and its standard streams."""
+
+import errno
+import io
+import os
+from pathlib import Path
+
+import pytest
+
+from gym_bistable import Chain, save_agent, shipped_agent
+from gym_bistable.cli.main import main
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("write 000 010 --chain mine.toml --csv ./mine.toml", "overwrite the input mine.toml"),
+        ("write 000 010 --chain mine.toml --csv link", "overwrite the input mine.toml"),
+        ("write 000 010 --agent a.npz --csv a.npz", "overwrite the input a.npz"),
+        ("write 000 010 --csv p.gif --gif new/../p.gif", "both name"),
+        ("replay p.svg --start 000 --plot p.svg", "overwrite the input p.svg"),
+        ("spring p.svg --plot p.svg", "overwrite the input p.svg"),
+    ],
+)
+def test_an_output_is_never_an_input(refused, line, cause):
+    Path("mine.toml").write_text("eta = 2")
+    os.link("mine.toml", "link")
+    Path("p.svg").write_text("time_s,force_N\n0,1\n")
+    save_agent(shipped_agent(Chain()), "a.npz")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    refused(line, cause)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_signs_are_spelled_out_where_a_stream_lacks_them(monkeypatch, encoding):
+    Path("p.csv").write_text("time_s,force_N\n0,0\n")
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+    with pytest.raises(SystemExit, match="0"):
+        main(["replay", "p.csv", "--start", "111"])
+    text = stream.buffer.getvalue().decode("ascii")
+    assert ("111 -> 111" in text, "eta = 2" in text, "?" in text) == (True, True, False)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EPIPE])
+def test_a_full_disk_or_a_closed_pipe_is_a_message(monkeypatch, refused, code):
+    class Failing(io.StringIO):
+        def flush(self):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("sys.stdout", Failing())
+    refused("graph --json", os.strerror(code))
