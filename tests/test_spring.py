@@ -39,7 +39,8 @@ def test_the_shells_are_as_published(name, barrier, well, fields):
     assert (f[0], f[-1]) == pytest.approx((-5, 5), abs=0.1)
     slopes = (np.diff(f) / np.diff(x))[: np.searchsorted(x, spring.measured[0]) + 1]
     assert (np.diff(slopes[:-1]) < 0).all()  # it stiffens, away from the first well
-    assert slopes[-2] == pytest.approx(slopes[-1], rel=0.01)
+    below, above = np.diff(spring.curve.load(np.array([-2e-4, 0, 2e-4]) - spring.barrier))
+    assert below == pytest.approx(above, rel=0.1)  # and has no kink where the data begin
     assert spring.unmeasured_wells == [0]
 
 
@@ -93,7 +94,7 @@ def test_a_preload_can_be_kept():
         (lambda x: np.where(x < 50, (x / 50) ** 3, 0.02), "never changes sign"),
         (lambda x: cubic(x) + 0.2 * x, "never changes sign"),
         (lambda x: cubic(0.6 * x), "does not turn back"),
-        (lambda x: np.sin(x / 4.2), "just two wells"),
+        (lambda x: np.sin(x / 4), "changes sign 4 times"),
     ],
 )
 def test_what_is_not_bistable_is_told_why(law, cause):

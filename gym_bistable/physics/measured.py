@@ -216,6 +216,9 @@ def _curve(data: Profile) -> Curve:
     if min(f[top], -f[low]) <= 0.01 * (f[top] - f[low]):
         peak = top if f[top] > -f[low] else low
         raise _one_sided(f[peak], data.x[peak])
+    signs = np.sign(f[np.abs(f) > 0.3 * min(f[top], -f[low])])
+    if (changes := np.count_nonzero(np.diff(signs))) > 3:
+        raise InputError(f"its force changes sign {changes} times, and two wells give at most 3")
     if f[0] > 0.5 * f[top] or f[-1] < 0.5 * f[low]:
         raise InputError("the test stops far short of a well. Go on until the force is zero again")
     for knots in fits(data):
