@@ -67,6 +67,9 @@ def workbook(**sheets):
         "time_s,Time (ms),force_N,Load (V)\n0,1,1,3\n0.25,2,-0.5,3\n0.5,3,0.125,3\n",
         "Results\nWidth,Height\n(mm),(mm)\n1,2\n\n" + PLAIN,
         SCOPE + PLAIN,
+        "# Time (s), Force (N)\n" + ROWS.replace(",", ", "),
+        "# Measured in,(2016),\ntime_s,force_N,\n(s),(-),\n" + ROWS,
+        "Time\uff08ms\uff09;Force\uff08mN\uff09\n0;1\u00a0000,0\n250;-500\n500;125\n",
         'time_ms,force_mN\n0,"1,000.0"\n250,-500\n500,125\n',
     ],
 )
@@ -102,7 +105,7 @@ def test_bare_totals_are_left_out_but_a_row_after_a_pause_is_not():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (SPECIMENS, "2 columns may be force.*--columns.*4 Éprouvette 2 Charge"),
+        (SPECIMENS, "2 columns may be time.*--columns.*3 Éprouvette 2 Durée"),
         ("0,1,2\n1,2,3\n", "--columns time="),
         ("time (s),force (V)\n" + ROWS, "'V', which is no unit of force.*--units"),
         ("time,force\ns,V\n" + ROWS, "'V', which is no unit of force"),
@@ -114,6 +117,8 @@ def test_bare_totals_are_left_out_but_a_row_after_a_pause_is_not():
         ("0,oops\n1,1\n2,1\n", "line 1: force_N"),
         (PLAIN + "#N/A,1\n2,1\n", "line 5: time_s"),
         (PLAIN + "\nSecond run\n" + ROWS, "line 6"),
+        ("time,force\n0 s,1 N\n", "line 2: each column needs a bare number"),
+        ("time_s\tforce_N\nabout 0\t1\n1\t1\n", "line 2: time_s must be"),
         (PLAIN + "1,1_0\n", "line 5"),
     ],
 )

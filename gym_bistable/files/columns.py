@@ -165,26 +165,26 @@ class Header:
             name, unit, marked = split_unit(row[at])
             if index == self.layout.names:
                 continue
-            if marked and not name:
+            if marked and not name and index > (self.layout.names or -1):
                 stated.append(unit)
             elif sum(map(bool, row)) > 1 and self._is_units(row, index):
-                stated.append(row[at])
+                stated.append(unit if marked else row[at])
         name, unit, marked = split_unit(self.name(at))
         if plain(self.name(at)).replace(" ", "") == plain(field.key + field.unit):
             stated.append(field.unit)
         elif marked or (unit and field.rank(name) and is_unit(unit)) or field.scale(unit):
             stated.append(unit)
-        elif not field.rank(name) > 2 and field.scale(self.name(at)):
+        elif field.scale(self.name(at)):
             stated.append(self.name(at))
         elif unit.lower() in ("px", "pixel", "pixels", "counts", "v", "mv"):
             stated.append(unit)
-        return [unit for unit in stated if unit]
+        return [unit for unit in stated if unit.strip("-0123456789 ")]
 
     def _is_units(self, row: list[str], index: int) -> bool:
         """Whether a row has units: all of it, or under the names, enough to tell."""
         if len(row) <= max(self.layout.numeric[:2]):
             return False
-        cells = [row[i] for i in self.layout.numeric if i < len(row) and row[i]]
+        cells = [row[i].strip("()[]") for i in self.layout.numeric if i < len(row) and row[i]]
         if any(len(cell) > 12 for cell in cells):
             return False
         known = [any(field.scale(cell) for field in self.fields) for cell in cells]

@@ -50,7 +50,7 @@ class Field:
         return factor(unit, self.unit) or factor(unit.lower(), self.unit)
 
 
-_TIME = "time|temps|zeit|tiempo|tempo|tijd"
+_TIME = "time|temps|duree|zeit|tiempo|tempo|tijd"
 _FORCE = "force|load|kraft|charge|fuerza|forza|kracht|carga|standardkraft"
 TIME = Field("time", "s", f"t|seconds?|{_TIME}", f"{_TIME}|prufzeit|timestamp")
 FORCE = Field("force", "N", f"f|{_FORCE}", _FORCE)
@@ -66,7 +66,7 @@ def plain(text: str) -> str:
 @functools.lru_cache(maxsize=4096)
 def split_unit(heading: str) -> tuple[str, str, bool]:
     """The name, what may be its unit, and whether brackets mark that as one."""
-    heading = heading[:200]
+    heading = unicodedata.normalize("NFKC", heading[:200])
     if match := _BRACKETS.fullmatch(heading):
         return match[1].strip(), match[2], True
     if (match := _SUFFIX.fullmatch(heading)) and not match[2].isdigit():

@@ -12,8 +12,8 @@ from gym_bistable.files.text import PathLike
 HEAD_LINES = 600  # within which a table must begin
 _HEAD_CHARACTERS = 300_000
 _DELIMITERS = "\t;|, "
-_NUMERIC = re.compile(r"[-+]?(?:[.,]?\d[\d.,']*(?:e[-+]?\d+)?|nan|inf)", re.ASCII | re.IGNORECASE)
-_COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//)[#%]*\s*')  # not Excel's #N/A or #REF!
+_NUMERIC = re.compile(r"(?ai)[-+]?(?:[.,]?\d(?:[\d.,']| (?=\d{3}\b))*(?:e[-+]?\d+)?|nan|inf)")
+_COMMENT = re.compile(r' *"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//)[#%]*\s*')  # not Excel's #N/A or #REF!
 _REMARK = re.compile(r"(?:#(?![A-Z/0]+[!?]|N/A)|\s%\s|//).*")
 _LABEL = re.compile(r"^\s*(?:columns?|cols|fields|header|units?)\s*[:=][\s,;]*", re.IGNORECASE)
 
@@ -90,6 +90,13 @@ def find_layout(path: PathLike, lines: list[str], namer: Namer) -> Layout:
     head = head[: len(list(sizes))]
     found = [x for delimiter in _DELIMITERS for x in _layouts(head, delimiter, namer)]
     if not found:
+        headers = (i for i, x in enumerate(head) if _first_naming(x, namer))
+        rows = range(next(headers, len(head)) + 1, len(head))
+        for index in (i for i in rows if re.search(r"\d", head[i])):
+            raise InputError(
+                f"{path}, line {index + 1}: each column needs a bare number, with any unit in the "
+                f"header, not {head[index][:40]!r}"
+            )
         raise InputError(
             f"{path}: no header line and rows of numbers, in two columns or more, "
             f"within its first {HEAD_LINES} lines"
@@ -111,7 +118,7 @@ def _layouts(
             cells = bare
         if not any(cells):
             continue
-        counted = is_comment(line) and not re.match(r"#\d+[,;\t]", line)  # as in "#3,0.2,1.5"
+        counted = is_comment(line) and not re.match(r"#\d+[,;\t|]", line)  # as in "#3,0.2,1.5"
         if counted or _count(cells) < 2 or (layout is None and namer(cells) > 1):
             text.append(index)
             continue
@@ -127,7 +134,7 @@ def _layouts(
     ranked = []
     for layout, shares in tables.values():
         named = layout.names is not None and namer(layout.heading[layout.names]) > 1
-        alike = named and namer(split(head[layout.names or 0], delimiter)) > 1
+        alike = named and _first_naming(head[layout.names or 0], namer) == delimiter
         ranked.append(((named, alike, sum(shares)), layout))
     return ranked
 
@@ -163,6 +170,11 @@ def _layout(
             break
     heading = {i: row for i, row in heading.items() if i < first}
     return Layout(delimiter, heading, names, first, numeric, width)
+
+
+def _first_naming(line: str, namer: Namer) -> str:
+    """The first delimiter with which a line is a header, if any."""
+    return next((x for x in _DELIMITERS if namer(split(line.lstrip("#%/ "), x)) > 1), "")
 
 
 def _count(cells: Cells) -> int:

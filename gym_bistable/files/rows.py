@@ -80,9 +80,9 @@ class Body:
         crowded, places, padding = [], self.places, [""] * max(width, max(self.places) + 1)
         try:
             for row in reader:
+                if not any(row):
+                    continue
                 if len(row) != len(padding):
-                    if not row:
-                        continue
                     if any(row[width:]):
                         crowded.append(len(numbers))
                     row += padding
@@ -94,9 +94,10 @@ class Body:
         return numbers, [cells[i :: len(places)] for i in range(len(places))], crowded
 
     def _text(self) -> Iterator[str]:
-        spaced = self.layout.delimiter == " "
+        spaced, first = self.layout.delimiter == " ", 0 in self.places
         for line in islice(self.lines, self.layout.first, None):
-            if "#" in line and line.lstrip().startswith("# "):
+            # A column of labels may have "#3".
+            if "#" in line and (line.lstrip()[:2] == "# " or (first and is_comment(line))):
                 line = ""
             yield (" ".join(line.split()) if spaced else line) + "\n"
 
@@ -156,10 +157,11 @@ class Body:
         return not self.lines[number - 2].strip(' \t,;|"')
 
     def _is_summary(self, number: int, first: int) -> bool:
-        """Whether a row is labelled as one, in a way that the first row is not."""
-        text, usual = plain(self.lines[number - 1]), plain(self.lines[first - 1])
-        apart = any(self._is_apart(number - i) for i in range(min(5, number - first - 1)))
-        labels = (_SUMMARY, _EXTREME) if apart else (_SUMMARY,)
+        """Whether a row is labelled as one, in a way that the first rows are not."""
+        gaps = [i for i in range(max(first + 1, number - 5), number + 1) if self._is_apart(i)]
+        above = self.lines[first - 1 : min(first + 100, max(gaps, default=first + 1) - 1)]
+        text, usual = plain(self.lines[number - 1]), " ".join(map(plain, above))
+        labels = (_SUMMARY, _EXTREME) if gaps else (_SUMMARY,)
         return any(label.search(text) and not label.search(usual) for label in labels)
 
     def _check_marks(self, columns: list[list[str]], lines: NDArray[np.int64]) -> None:

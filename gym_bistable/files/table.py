@@ -129,7 +129,11 @@ def _locate(
     newest: int | None,
 ) -> tuple[Layout, dict[str, Column]]:
     def named(cells: list[str]) -> int:
-        ranks = [[field.rank(cell) for field in fields] for cell in cells[:200] if cell[:1] > "9"]
+        ranks = [
+            [field.rank(cell) for field in fields]
+            for cell in cells[:200]
+            if max(cell, default="") > "9"
+        ]
         return min(sum(map(any, ranks)), sum(map(any, zip(*ranks, strict=True))))
 
     layout = find_layout(name, lines, named)

@@ -145,6 +145,12 @@ def read_spring(
         curve = _curve(data)
     except InputError as error:
         raise InputError(f"{table.name} is not a bistable curve: {error}") from None
+    if len(holes := np.flatnonzero(~whole[: np.flatnonzero(whole)[-1]])):
+        warnings.warn(
+            f"{table.name}: left out each row that lacks a value, {len(holes):,} in all, "
+            f"from line {table.lines[holes[0]]}",
+            stacklevel=2,
+        )
     if sign < 0:
         warnings.warn(
             f"{table.name}: force and extension count in opposite directions, "
