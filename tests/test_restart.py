@@ -1,18 +1,19 @@
 import pytest
 import torch
 from stable_baselines3 import TD3
+from training_tools import SEED
 
 from gym_bistable.training import Accelerate, BatchedVecEnv, Restart
 
 
-def learned(callbacks, steps=400, learning_starts=40, **chain):
+def learned(callbacks, steps=400, learning_starts=40):
     model = TD3(
         "MlpPolicy",
-        BatchedVecEnv(4, max_steps=5, **chain),
+        BatchedVecEnv(4, max_steps=5, velocity_tolerance=1e-6),
         learning_starts=learning_starts,
         batch_size=16,
         policy_kwargs={"net_arch": [8]},
-        seed=0,
+        seed=SEED,
     )
     return model.learn(steps, callbacks)
 
@@ -44,3 +45,11 @@ def test_a_run_that_succeeds_is_left_alone():
     model.replay_buffer.timeouts[:] = 0
     model.learn(420, Restart(404), reset_num_timesteps=False)
     assert updates_since_new(model.critic) == {model._n_updates}
+
+
+def test_frozen_layers_keep_their_weights():
+    model = learned([], 40)
+    frozen = model.actor.mu[0].requires_grad_(False).weight.clone()
+    model.learn(160, Restart(80))
+    assert updates_since_new(model.critic) == {21}
+    assert torch.equal(model.actor.mu[0].weight, frozen)

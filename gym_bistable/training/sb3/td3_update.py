@@ -4,18 +4,25 @@ In torch, a network of this size spends most of each update on dispatch, not on 
 `tests/test_accelerate.py` holds these functions to the originals.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles, backward, forward
 
+Indices = NDArray[np.int64]
 Sample = tuple[Singles, Singles, Singles, Singles]
 
 
 @compiled()
-def gather(stored: Any, newest: int, n_steps: int, gamma: float, rows: Any, envs: Any) -> Sample:
+def gather(
+    stored: tuple[Singles, ...],
+    newest: int,
+    n_steps: int,
+    gamma: float,
+    rows: Indices,
+    envs: Indices,
+) -> Sample:
     """The critics' inputs, later observations, n-step returns, and discounts (0 at an end)."""
     observations, actions, next_observations, rewards, dones, timeouts = stored
     size, count = observations.shape[2], len(rows)
@@ -56,7 +63,12 @@ def act(actor: Net, work: Singles, observations: Singles) -> Singles:
 
 @compiled()
 def targets(
-    actor: Net, critics: Any, actor_work: Singles, work: Singles, sample: Sample, noise: Singles
+    actor: Net,
+    critics: tuple[Net, ...],
+    actor_work: Singles,
+    work: Singles,
+    sample: Sample,
+    noise: Singles,
 ) -> Singles:
     """What the critics should say, by the target networks' lower estimate."""
     _, later, returns, discounts = sample
@@ -74,7 +86,7 @@ def targets(
 
 @compiled()
 def critic_gradient(
-    critics: Any, work: Singles, inputs: Singles, wanted: Singles, gradient: Singles
+    critics: tuple[Net, ...], work: Singles, inputs: Singles, wanted: Singles, gradient: Singles
 ) -> float:
     """The sum of the critics' mean squared errors. Its gradient goes to `gradient`."""
     _feed(work, inputs)
@@ -98,15 +110,19 @@ def actor_gradient(
     work: Singles,
     observations: Singles,
     gradient: Singles,
+    by_critic: Singles,
 ) -> float:
-    """Minus the critic's mean value of the actor's actions. Its gradient goes to `gradient`."""
+    """Minus the critic's mean value of the actor's actions.
+
+    Its gradient by the actor goes to `gradient`, and the other to `by_critic` unless that is empty.
+    """
     size, count = observations.shape
     actions = act(actor, actor_work, observations)
     _feed(work, observations)
     for j in range(count):
         work[VALUE, size, j], work[GRADIENT, -1, j] = actions[j], -1 / count
     loss = -forward(critic, work, False).mean()
-    backward(critic, work, gradient[:0])
+    backward(critic, work, by_critic)
     for j in range(count):
         actor_work[GRADIENT, -1, j] = work[GRADIENT, size, j]
     backward(actor, actor_work, gradient)
