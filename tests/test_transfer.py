@@ -3,36 +3,38 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnvWrapper
+from training_tools import SEED, no_pictures  # noqa: F401
 
 from gym_bistable import Chain, InputError, load_agent, shipped_agent
 from gym_bistable.physics.motion import simulate
 from gym_bistable.training import BatchedVecEnv, TransferCallback, agent_from_model
 from gym_bistable.training.ladder import ladder, rung_names
-from gym_bistable.training.sb3 import score_callback as scorekeeper
-from gym_bistable.training.sb3.weights import fit_critics, load_weights, policy_kwargs_for
+from gym_bistable.training.sb3 import score_callback
+from gym_bistable.training.sb3.weights import fit_critics, load_weights, shape_of
 
-REFILL_STEPS = scorekeeper.REFILL_STEPS
+REFILL_STEPS = score_callback.REFILL_STEPS
 AGENT = shipped_agent(Chain())
-POLICY = eval(policy_kwargs_for(AGENT), {"nn": torch.nn})
+POLICY = shape_of(AGENT)
 
 
 @pytest.fixture(autouse=True)
 def short_refill(monkeypatch):
-    monkeypatch.setattr(scorekeeper, "REFILL_STEPS", 60)
+    monkeypatch.setattr(score_callback, "REFILL_STEPS", 60)
 
 
 def model_on(env, **settings):
     settings = {"batch_size": 16, "learning_starts": 40, "buffer_size": 5000, **settings}
-    return TD3("MlpPolicy", env, policy_kwargs=dict(POLICY), seed=0, **settings)
+    return TD3("MlpPolicy", env, policy_kwargs=dict(POLICY), seed=SEED, **settings)
 
 
 class Spy(VecEnvWrapper):
     """Notes the dampings in each episode, and each action beside the actor's own."""
+
+    passes_through = True
 
     def __init__(self, venv):
         super().__init__(venv)
@@ -98,7 +100,7 @@ def test_nothing_crosses_from_one_damping_to_the_next(kind, origin):
 
     model.train = checked_update
     callback = TransferCallback(
-        [3, 4, 5], AGENT if origin == "agent" else None, budget=120, verbose=0
+        [3, 4, 5], AGENT if origin == "agent" else None, budget=90, verbose=0
     )
     model.learn(10**6, callback)
     assert [stage.eta for stage in callback.stages] == list(errors) == [3, 4, 5]
@@ -126,6 +128,7 @@ def test_the_best_actor_and_critics_and_their_targets_are_carried():
         assert np.array_equal(seen[3][f"critic{role}.qf1.2.weight"], AGENT.critics[1][1][0])
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_evaluation_follows_and_each_rung_says_why_it_ended(capsys):
     model, follower = (
         model_on(gym.make("BistableChain-v0", max_steps=60)),
@@ -181,9 +184,9 @@ def test_rungs_are_added_where_a_jump_is_wide():
 
 @pytest.mark.slow
 def test_the_command_reports_the_stages_asked_for(cli, monkeypatch):
-    monkeypatch.setattr(scorekeeper, "REFILL_STEPS", REFILL_STEPS)
+    monkeypatch.setattr(score_callback, "REFILL_STEPS", REFILL_STEPS)
     out = Path("ladder")
-    outcome = cli(f"transfer --etas 4 --min-steps 0 --out {out} --json")
+    outcome = cli(f"transfer --etas 4 --min-steps 0 --seed {SEED} --out {out} --json")
     (stage,) = outcome.json["stages"]
     assert (outcome.status, stage["eta"], stage["held"], stage["ending"]) == (0, 4, 56, "mastered")
     assert stage.keys() >= {"agent", "timesteps", "seconds", "learning_time", "transitions"}

@@ -3,12 +3,18 @@
 import shlex
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 from stable_baselines3 import TD3
+from stable_baselines3.common import callbacks
+from stable_baselines3.common.monitor import load_results
+from stable_baselines3.common.vec_env import VecNormalize
+from toy_wrappers import Flip
+from training_tools import SEED, no_pictures, small_recipe  # noqa: F401
 
 from gym_bistable import Chain, InputError, load_agent
-from gym_bistable.training import recipes
+from gym_bistable.training import BatchedVecEnv, MatchEvaluation, recipes
 from gym_bistable.training.recipes import FOLDER, load_recipe, save_recipe
 
 pytestmark = pytest.mark.slow
@@ -23,10 +29,10 @@ def readme_command(module):
 
 
 def test_train_then_enjoy_then_our_own_commands(python, cli):
-    python(*readme_command("train"), "-n", 26_000, "--env-kwargs", "eta:3")
-    assert "Mean reward" in python(*readme_command("enjoy"))
+    python(*readme_command("train"), "-n", 13_000, "--eval-freq", 6400, "--env-kwargs", "eta:3")
+    assert "Mean reward" in python(*readme_command("enjoy"), "-n", 400)
     run = Path("logs/td3/BistableChain-v0_1")
-    assert len((run / "0.monitor.csv").read_text().splitlines()) > 100
+    assert len(load_results(run)) >= 64  # an episode in each environment
     assert load_agent(run).chain == Chain(eta=3)
     observations = np.random.default_rng(0).normal(size=(9, 9))
     expected = TD3.load(run / "best_model.zip").predict(observations)[0][:, 0]
@@ -42,18 +48,73 @@ def zoo(monkeypatch):
     from rl_zoo3.train import train
 
     def run(*arguments):
-        monkeypatch.setattr("sys.argv", [*readme_command("train")[1:], *map(str, arguments)])
+        line = [*readme_command("train")[1:], "--seed", SEED, *arguments]
+        monkeypatch.setattr("sys.argv", list(map(str, line)))
         train()
 
     return run
 
 
-def test_a_files_env_kwargs_reach_the_evaluation(zoo):
-    env_id, recipe = load_recipe("BistableChain-v0")
-    save_recipe("mine.yml", env_id, recipe | {"env_kwargs": {"max_steps": 7}})
-    zoo("--conf-file", "mine.yml", "-n", 200, "--eval-freq", 64)
-    assert np.load("logs/td3/BistableChain-v0_1/evaluations.npz")["ep_lengths"].max() == 7
-    assert load_agent("logs/td3/BistableChain-v0_1").chain == Chain(max_steps=7)
+@pytest.fixture
+def evaluated(monkeypatch):
+    """The environments on which SB3's evaluations really ran."""
+    envs, real = [], callbacks.evaluate_policy
+
+    def noting(model, env, **options):
+        envs.append(env)
+        return real(model, env, **options)
+
+    monkeypatch.setattr(callbacks, "evaluate_policy", noting)
+    return envs
+
+
+QUICK = ("--conf-file", "mine.yml", "-n", 120, "--eval-freq", 120, "--eval-episodes", 1)
+RUN = "logs/td3/BistableChain-v0_1"
+
+
+@pytest.mark.filterwarnings("ignore:using SB3's own")
+@pytest.mark.parametrize(
+    ("changes", "wrapper"),
+    [
+        ({}, None),
+        ({"normalize": True}, "VecNormalize"),
+        ({"frame_stack": 2}, "VecFrameStack"),
+        ({"env_wrapper": "toy_wrappers.Flip"}, "Flip"),
+        ({"vec_env_wrapper": "toy_wrappers.VecFlip"}, "VecFlip"),
+    ],
+)
+def test_evaluation_has_the_files_physics_and_wrappers(zoo, evaluated, changes, wrapper):
+    small_recipe(env_kwargs={"springs": 4, "max_steps": 7}, **changes)  # and so other spaces
+    zoo(*QUICK)
+    (env,) = evaluated
+    chain = Chain.standard(4).replace(max_steps=7)
+    assert env.get_attr("chain") == [chain]
+    assert wrapper in (None, "Flip" if env.env_is_wrapped(Flip)[0] else type(env).__name__)
+    if wrapper is None:
+        assert load_agent(RUN).chain == chain
+    else:
+        with pytest.raises(InputError, match=f"trained with (the )?{next(iter(changes))}"):
+            load_agent(RUN)
+
+
+def test_the_users_own_evaluation_stands_even_on_the_default_chain(zoo, evaluated):
+    small_recipe()
+    zoo(*QUICK, "--env-kwargs", "eta:6.0", "--eval-env-kwargs", "eta:2.0")
+    assert evaluated[0].get_attr("chain") == [Chain()]
+    assert load_agent(RUN).chain == Chain(eta=6)
+
+
+def test_outside_the_zoo_the_evaluation_keeps_its_wrappers_or_is_refused(evaluated):
+    def learn(eval_env):
+        env = VecNormalize(BatchedVecEnv(1, max_steps=7))
+        model = TD3("MlpPolicy", env, buffer_size=10, policy_kwargs={"net_arch": [4]})
+        model.learn(1, [MatchEvaluation(), callbacks.EvalCallback(eval_env, eval_freq=1)])
+
+    learn(own := VecNormalize(BatchedVecEnv(1)))
+    assert evaluated == [own]
+    assert own.get_attr("chain") == [Chain(max_steps=7)]
+    with pytest.warns(UserWarning, match="same type"), pytest.raises(InputError, match="Flip"):
+        learn(Flip(gymnasium.make("BistableChain-v0")))
 
 
 @pytest.mark.parametrize(
@@ -65,6 +126,7 @@ def test_the_installed_recipes_by_module_name(zoo, env_id):
     assert load_agent(f"logs/td3/{env_id}_1").chain.n == (4 if "4" in env_id else 3)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_transfer_file(zoo):
     env_id, recipe = load_recipe("BistableChain-v0", FOLDER / "td3_transfer.yml")
     ladder = recipe["callback"].pop()
@@ -72,7 +134,7 @@ def test_the_transfer_file(zoo):
     ladder["gym_bistable.training.TransferCallback"] |= {"etas": [2, 4], "budget": 11_000}
     recipe["callback"].append(ladder)
     save_recipe("short.yml", env_id, recipe)
-    zoo("--conf-file", "short.yml", "--eval-freq", 2000)
+    zoo("--conf-file", "short.yml", "--eval-freq", 2000, "--eval-episodes", 1)
     run = Path("logs/td3/BistableChain-v0_1")
     assert [
         load_agent(run / x).chain.eta for x in ("eta_2", "eta_3", "eta_4", "best_model.zip", ".")

@@ -26,7 +26,7 @@ TD3_FILE = FOLDER / "td3.yml"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
-def _with_numbers(value: Any) -> Any:
+def _with_numbers(value: object) -> object:
     """A copy in which text that spells a number is one. YAML reads `1e-3` as text."""
     if isinstance(value, dict):
         return {key: _with_numbers(item) for key, item in value.items()}
@@ -74,7 +74,7 @@ def save_recipe(path: PathLike, env_id: str, recipe: Recipe, comment: str = "") 
     write_text(path, heading + yaml.safe_dump({env_id: recipe}, sort_keys=False))
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> dict[str, Recipe]:
     if name == "hyperparams":
         return read_recipes(TD3_FILE)  # a fresh one each time: the zoo changes it in place
     raise AttributeError(name)

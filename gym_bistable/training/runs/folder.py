@@ -1,23 +1,24 @@
 """A run's folder: what was asked for, and how far it has come."""
 
 import platform
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from importlib import metadata
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from filelock import FileLock, Timeout
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.agent import Agent
-from gym_bistable.control.agent_file import load_agent_file, save_agent
+from gym_bistable.control.agent_file import AGENT_FILE, load_agent_file, save_agent
 from gym_bistable.envs.settings import Settings
 from gym_bistable.files.npz import Arrays, load_archive, save_archive
-from gym_bistable.files.text import PathLike, read_json, write_json
+from gym_bistable.files.text import PathLike, check_format, read_json, write_json
 from gym_bistable.training.recipes import Recipe
 
 FORMAT = 1
@@ -35,9 +36,17 @@ _LIBRARIES = (
 )
 
 
+class Ladder(TypedDict):
+    """`TransferCallback`'s arguments."""
+
+    etas: list[float]
+    budget: int
+    min_steps: int
+
+
 @dataclass(frozen=True)
 class Job:
-    """All that decides a run's result. `ladder` is None, or `TransferCallback`'s arguments."""
+    """All that decides a run's result."""
 
     method: str
     env_id: str
@@ -45,12 +54,12 @@ class Job:
     recipe: Recipe
     seed: int
     start: Agent | None = None
-    ladder: dict[str, Any] | None = None
+    ladder: Ladder | None = None
     tensorboard: bool = False
     command: str | None = None
 
     @property
-    def about(self) -> dict[str, Any]:
+    def about(self) -> dict[str, object]:
         """For the agent file."""
         origin = {"start": dict(self.start.about)} if self.start else {}
         return {"method": self.method, "command": self.command, "seed": self.seed, **origin}
@@ -78,7 +87,7 @@ def marks_study(marker: Path, name: str) -> bool:
     return marker.exists()
 
 
-def mark_study(marker: Path, name: str, about: dict[str, Any]) -> None:
+def mark_study(marker: Path, name: str, about: Mapping[str, object]) -> None:
     write_json(marker, {"format": FORMAT, "study": name, **about, "versions": versions()})
 
 
@@ -161,4 +170,21 @@ class RunFolder:
     def load_checkpoint(self) -> tuple[dict[str, Any], Arrays] | None:
         if not self.checkpoint.exists():
             return None
-        return load_archive(self.checkpoint, "checkpoint", FORMAT, 100_000)
+        with self.reading_checkpoint():
+            state, arrays = load_archive(self.checkpoint, "checkpoint", sys.maxsize, 100_000)
+        check_format(self.checkpoint, state, FORMAT)  # a newer one is not damaged
+        return state, arrays
+
+    @contextmanager
+    def reading_checkpoint(self) -> Iterator[None]:
+        """Turns whatever goes wrong in taking up a checkpoint into advice."""
+        try:
+            yield
+        except (LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+            cause = " ".join(str(error).split())
+            if not isinstance(error, InputError):
+                cause = f"{self.checkpoint} is damaged: {type(error).__name__}: {cause[:200]}"
+            advice = "Delete it, and --resume runs the same job from its start"
+            if best := sorted(self.path.glob(f"**/{AGENT_FILE}"), key=lambda x: x.stat().st_mtime):
+                advice += f"; or go on from the best agent so far with `train --from {best[-1]}`"
+            raise InputError(f"{cause}\n{advice}.") from None

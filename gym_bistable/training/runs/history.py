@@ -101,7 +101,7 @@ class Stage:
 class History:
     """Counts episodes, scores agents, and keeps the best: most held, then fewest steps."""
 
-    def __init__(self, about: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, about: Mapping[str, object] | None = None) -> None:
         self.about = dict(about or {})
         self.curve: list[dict[str, Any]] = []
         self.episodes = 0

@@ -6,7 +6,7 @@ Every check that needs no torch comes first, so that a mistake is reported at on
 import dataclasses
 import importlib.util
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
@@ -20,7 +20,7 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.recipes import FOLDER, load_recipe, settings_of
-from gym_bistable.training.runs.folder import Job, RunFolder, fresh_path
+from gym_bistable.training.runs.folder import Job, Ladder, RunFolder, fresh_path
 from gym_bistable.training.runs.history import Stage
 
 MAX_TIMESTEPS = 10**12
@@ -75,7 +75,7 @@ def transfer(
     """
     agent = as_agent(start) or shipped_agent(chain or Chain())
     job = make_job(chain, seed, agent, hyperparams)
-    settings = {
+    settings: Ladder = {
         "etas": check_etas(etas),
         "budget": whole("budget", budget, 1, MAX_TIMESTEPS),
         "min_steps": whole("min_steps", min_steps, 0, MAX_TIMESTEPS),
@@ -152,7 +152,11 @@ def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) 
     return [stage for stage, (_, asked) in zip(stages, rungs, strict=True) if asked]
 
 
-def _trainer(job: Job, folder: RunFolder) -> Any:
+class Trainer(Protocol):
+    def run(self, progress: Progress) -> list[Stage]: ...
+
+
+def _trainer(job: Job, folder: RunFolder) -> Trainer:
     if job.method == "gradient":
         from gym_bistable.training.gradient.trainer import GradientRun
 

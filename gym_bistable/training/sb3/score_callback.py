@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
@@ -26,12 +27,14 @@ class ScoreCallback(BaseCallback):
     also written to the folder `out`, if there is one.
     """
 
+    model: TD3
+
     def __init__(
         self,
         agent: Agent | None = None,
         out: Path | None = None,
         score_every: int = 10_000,
-        about: Mapping[str, Any] | None = None,
+        about: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__()
         self.agent, self.out, self.about = agent, out, about
@@ -63,9 +66,11 @@ class ScoreCallback(BaseCallback):
 
     def _open(self, agent: Agent | None, carried: bool) -> None:
         """Begin a history. A `carried` actor first fills an empty buffer, with no updates."""
-        model: Any = self.model
+        model = self.model
+        assert model.replay_buffer is not None
         self.histories.append(History(self.about))
         self._first_step, self._began = model.num_timesteps, time.perf_counter()
+        agent_from_model(model)  # refuses, before any training, what an agent cannot hold
         if agent is not None:
             load_weights(model, agent)
         if not carried:
@@ -77,7 +82,7 @@ class ScoreCallback(BaseCallback):
         collector.init_callback(model)
         refill = TrainFreq(-(-REFILL_STEPS // model.n_envs), TrainFrequencyUnit.STEP)
         model.collect_rollouts(
-            model.env, collector, refill, model.replay_buffer, model.action_noise
+            self.training_env, collector, refill, model.replay_buffer, model.action_noise
         )
         if agent is not None and not agent.critics:
             fit_critics(model, CRITIC_UPDATES)

@@ -1,7 +1,5 @@
 """Runs a `Job` on SB3's TD3, with checkpoints."""
 
-from typing import Any
-
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
@@ -9,7 +7,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
 from gym_bistable.training.runs.folder import Job, RunFolder
 from gym_bistable.training.runs.history import Stage
-from gym_bistable.training.sb3.model_state import pack_model, restore_model
+from gym_bistable.training.sb3.model_state import check_resumable, pack_model, restore_model
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.transfer import TransferCallback
 from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
@@ -24,18 +22,21 @@ class TD3Trainer(BaseCallback):
         self.learner, self.others = make_model(job)
         if any(isinstance(callback, ScoreCallback) for callback in self.others):
             raise InputError("these hyperparameters run a ladder: give them to rl_zoo3.train")
-        common: dict[str, Any] = {"agent": job.start, "out": folder.path, "about": job.about}
+        check_resumable(self.learner)
         if job.ladder is None:
-            self.scorer = ScoreCallback(**common)
+            self.scorer = ScoreCallback(job.start, folder.path, about=job.about)
         else:
-            self.scorer = TransferCallback(**job.ladder, **common, verbose=0)
+            self.scorer = TransferCallback(
+                **job.ladder, agent=job.start, out=folder.path, about=job.about, verbose=0
+            )
             self.scorer.replace = True
 
     def run(self, progress: Progress) -> list[Stage]:
         self.progress = progress
         self.saved = self.folder.load_checkpoint()
         if self.saved:
-            self.scorer.restore(self.saved[0]["keeper"], self.saved[1])
+            with self.folder.reading_checkpoint():
+                self.scorer.restore(self.saved[0]["keeper"], self.saved[1])
         if self.job.tensorboard:
             self.learner.set_logger(
                 configure(str(self.folder.path / "tensorboard"), ["tensorboard"])
@@ -46,13 +47,15 @@ class TD3Trainer(BaseCallback):
 
     def _on_training_start(self) -> None:
         if self.saved:  # only now: `learn` has just reset the environments and the counters
-            restore_model(self.model, self.saved[0]["model"], self.saved[1])
+            with self.folder.reading_checkpoint():
+                restore_model(self.learner, self.others, self.saved[0]["model"], self.saved[1])
             self.saved = None
 
     def _on_rollout_start(self) -> None:
         self.progress(*self.scorer.progress())
         if self.folder.checkpoint_due() and not self.scorer.stop:
-            (scorer, best), (model, arrays) = self.scorer.pack(), pack_model(self.model)
+            scorer, best = self.scorer.pack()
+            model, arrays = pack_model(self.learner, self.others)
             self.folder.save_checkpoint({"keeper": scorer, "model": model}, {**best, **arrays})
             if path := self.scorer.folder(len(self.scorer.histories) - 1):
                 self.scorer.history.save(path)

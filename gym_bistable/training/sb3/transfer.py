@@ -4,15 +4,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
+from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.loading import as_agent
+from gym_bistable.envs.batch import Observations
+from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
-from gym_bistable.training.sb3.match_evaluation import evaluators
+from gym_bistable.training.sb3.callback_tree import evaluators
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 
 
@@ -43,9 +48,9 @@ class TransferCallback(ScoreCallback):
         budget: int = BUDGET,
         min_steps: int = MIN_STEPS,
         out: PathLike | None = None,
-        eval_env: Any = None,
+        eval_env: VecEnv | gymnasium.Env[Observations, ArrayLike] | None = None,
         score_every: int = 10_000,
-        about: Mapping[str, Any] | None = None,
+        about: Mapping[str, object] | None = None,
         verbose: int = 1,
     ) -> None:
         super().__init__(as_agent(agent), None if out is None else Path(out), score_every, about)
@@ -55,7 +60,7 @@ class TransferCallback(ScoreCallback):
         self.eval_env, self.verbose = eval_env, verbose
         self.rungs: list[float] = []
         self.replace = False  # a resumed run may repeat the rungs since its last checkpoint
-        self._evaluators: list[Any] = []
+        self._evaluators: list[EvalCallback] = []
 
     def folder(self, index: int) -> Path | None:
         return self.out and self.out / rung_names(self.rungs)[index]
@@ -66,8 +71,8 @@ class TransferCallback(ScoreCallback):
         return index, len(self.rungs), note
 
     def _on_training_start(self) -> None:
-        model: Any = self.model
-        self._evaluators = list(evaluators(self.locals.get("callback")))
+        model = self.model
+        self._evaluators = evaluators(self.locals.get("callback"))
         if self.histories:  # resumed
             self._set_eta(self.rungs[len(self.histories) - 1])
             return
@@ -96,17 +101,17 @@ class TransferCallback(ScoreCallback):
             if isinstance(env, VecEnv):
                 env.env_method("set_eta", eta)
             elif env is not None:
-                env.unwrapped.set_eta(eta)
+                env.get_wrapper_attr("set_eta")(eta)
         self.model.bistable_eta = eta  # type: ignore[attr-defined]  # saved with the model
 
     def _climb(self, agent: Agent | None, carried: bool) -> None:
-        model: Any = self.model
+        model = self.model
         self._set_eta(self.rungs[len(self.histories)])
         for evaluator in self._evaluators:
             evaluator.best_mean_reward = -np.inf
-        model._last_obs = self.training_env.reset()
-        model.ep_info_buffer.clear()
-        model.ep_success_buffer.clear()
+        model._last_obs = np.asarray(self.training_env.reset())
+        for recent in filter(None, (model.ep_info_buffer, model.ep_success_buffer)):
+            recent.clear()
         model._current_progress_remaining = 1.0
         self._open(agent, carried)
 
@@ -134,10 +139,10 @@ class TransferCallback(ScoreCallback):
             if self.verbose:
                 print(f"Training ended on rung {len(self.histories)} of {len(self.rungs)}")
 
-    def pack(self) -> tuple[dict[str, Any], Any]:
+    def pack(self) -> tuple[dict[str, Any], Arrays]:
         state, arrays = super().pack()
         return {**state, "rungs": self.rungs}, arrays
 
-    def restore(self, state: Mapping[str, Any], arrays: Any) -> None:
+    def restore(self, state: Mapping[str, Any], arrays: Arrays) -> None:
         self.rungs = state["rungs"]
         super().restore(state, arrays)

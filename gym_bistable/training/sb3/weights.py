@@ -1,89 +1,113 @@
 """Weights between an SB3 model and an `Agent`."""
 
 import copy
-from collections.abc import Mapping
-from itertools import count, takewhile
-from typing import Any
+import warnings
+from typing import TypedDict
 
 import torch
-from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import VecFrameStack, is_vecenv_wrapped
+from stable_baselines3 import TD3
+from stable_baselines3.td3.policies import TD3Policy
+from torch import nn
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.control.agent import ACTIVATIONS, Agent, Network
-from gym_bistable.envs.settings import Settings
-
-_TORCH_NAMES = {"relu": "ReLU", "silu": "SiLU", "tanh": "Tanh"}
-
-
-def activation_of(model: Any) -> str:
-    return str(model.policy.activation_fn.__name__.lower())
-
-
-def check_exportable(model: Any) -> None:
-    """Refuse a model whose actor an agent file cannot hold."""
-    if activation_of(model) not in ACTIVATIONS:
-        raise InputError(f"activation_fn must be one of {', '.join(_TORCH_NAMES.values())}")
-    if (
-        model.get_vec_normalize_env() is not None
-        or is_vecenv_wrapped(model.env, VecFrameStack)
-        or model.policy.features_extractor_class is not FlattenExtractor
-    ):
-        raise InputError("an agent file cannot hold normalize, frame_stack or a features extractor")
+from gym_bistable.control.agent import Agent, Network
+from gym_bistable.training.sb3.inspection import (
+    ACTIVATIONS,
+    Layers,
+    Unusual,
+    actor_layers,
+    check_acting,
+    critic_layers,
+)
+from gym_bistable.training.sb3.wrappers import check_passing
 
 
-def agent_from_tensors(tensors: Mapping[str, Any], activation: str, settings: Settings) -> Agent:
-    """The agent in the state dict of a TD3 policy."""
+class Shape(TypedDict):
+    """The `policy_kwargs` that decide the shape of the networks."""
 
-    def network(name: str) -> Network:
-        layers = takewhile(lambda x: f"{x}.weight" in tensors, (f"{name}.{i}" for i in count(0, 2)))
-        return [
-            (tensors[f"{x}.weight"].cpu().numpy().copy(), tensors[f"{x}.bias"].cpu().numpy().copy())
-            for x in layers
-        ]
-
-    critics = list(takewhile(len, (network(f"critic.qf{i}") for i in count())))
-    return Agent(settings.chain, network("actor.mu"), activation, settings.observation, critics)
+    net_arch: dict[str, list[int]]
+    n_critics: int
+    activation_fn: type[nn.Module]
 
 
-def agent_from_model(model: Any) -> Agent:
-    """A copy of a TD3 model's actor and critics, for the chain that it is training on."""
-    check_exportable(model)
+def agent_from_model(model: TD3) -> Agent:
+    """A copy of a TD3 model's actor and critics, for the chain that it is training on.
+
+    It acts as the model does. If a wrapper or a module would prevent that, this is an error.
+    """
+    if not isinstance(getattr(model, "policy", None), TD3Policy):
+        raise InputError(f"an agent can be made from a TD3, not from a {type(model).__name__}")
+    if model.env is None:
+        raise InputError("the model has no environment to take the chain from: use model.set_env")
+    check_passing(model.env)
+    try:
+        check_acting(model)
+        actor = actor_layers(model.actor)
+    except Unusual as reason:
+        raise InputError(f"an agent cannot hold this model: {reason}") from None
+    try:
+        critics = critic_layers(model.critic)
+        if any(len(x.linear) > 1 and x.activation != actor.activation for x in critics):
+            raise Unusual("their activation is not the actor's")
+    except Unusual as reason:
+        warnings.warn(f"the agent goes without the critics: {reason}", stacklevel=2)
+        critics = []
     settings = model.env.get_attr("settings", 0)[0]
-    return agent_from_tensors(model.policy.state_dict(), activation_of(model), settings)
+    networks = [_arrays(critic) for critic in critics]
+    return Agent(settings.chain, _arrays(actor), actor.activation, settings.observation, networks)
 
 
-def policy_kwargs_for(agent: Agent) -> str:
-    """The zoo's `policy_kwargs` for networks of this agent's shape."""
+def _arrays(layers: Layers) -> Network:
+    return [
+        (x.weight.float().numpy(force=True).copy(), x.bias.float().numpy(force=True).copy())
+        for x in layers.linear
+    ]
+
+
+def shape_of(agent: Agent) -> Shape:
+    """Networks that fit this agent. If it has no critics, two of its actor's widths."""
     actor, critic = (
         [len(bias) for _, bias in network[:-1]]
         for network in (agent.actor, [*agent.critics, agent.actor][0])
     )
-    return (
-        f"dict(net_arch=dict(pi={actor}, qf={critic}), n_critics={len(agent.critics) or 2}, "
-        f"activation_fn=nn.{_TORCH_NAMES[agent.activation]})"
-    )
-
-
-def load_weights(model: Any, agent: Agent) -> None:
-    """Put the agent's actor, and any critics, into the model and into its target networks."""
-    networks = {"actor{}.mu": agent.actor}
-    networks |= {f"critic{{}}.qf{i}": critic for i, critic in enumerate(agent.critics)}
-    tensors = {
-        f"{name.format(role)}.{2 * i}.{part}": torch.from_numpy(array)
-        for name, network in networks.items()
-        for role in ("", "_target")
-        for i, layer in enumerate(network)
-        for part, array in zip(("weight", "bias"), layer, strict=True)
+    return {
+        "net_arch": {"pi": actor, "qf": critic},
+        "n_critics": len(agent.critics) or 2,
+        "activation_fn": next(k for k, name in ACTIVATIONS.items() if name == agent.activation),
     }
-    own = model.policy.state_dict()
-    fits = all(key in own and own[key].shape == tensor.shape for key, tensor in tensors.items())
-    if not fits or activation_of(model) != agent.activation:
-        raise InputError(f"this agent needs a model with policy_kwargs={policy_kwargs_for(agent)}")
-    model.policy.load_state_dict(tensors, strict=False)
 
 
-def fit_critics(model: Any, updates: int) -> None:
+def load_weights(model: TD3, agent: Agent) -> None:
+    """Put the agent's actor, and any critics, into the model and into its target networks.
+
+    They must fill the model's networks exactly, so that no part of one stays random.
+    """
+    try:
+        pairs = [(actor_layers(x), agent.actor) for x in (model.actor, model.actor_target)]
+        for critic in (model.critic, model.critic_target) if agent.critics else ():
+            if len(networks := critic_layers(critic)) != len(agent.critics):
+                raise Unusual(f"it has {len(networks)} critics")
+            pairs += zip(networks, agent.critics, strict=True)
+        for layers, arrays in pairs:
+            if [x.weight.shape for x in layers.linear] != [weight.shape for weight, _ in arrays]:
+                raise Unusual("its layers have other widths")
+            if len(arrays) > 1 and layers.activation != agent.activation:
+                raise Unusual(f"its activation is {layers.activation}")
+    except Unusual as reason:
+        shape = shape_of(agent)
+        raise InputError(
+            f"the agent does not fit the model ({reason}): it needs policy_kwargs=dict(net_arch="
+            f"{shape['net_arch']}, n_critics={shape['n_critics']}, "
+            f"activation_fn=nn.{shape['activation_fn'].__name__})"
+        ) from None
+    with torch.no_grad():
+        for layers, arrays in pairs:
+            for layer, (weight, bias) in zip(layers.linear, arrays, strict=True):
+                layer.weight.copy_(torch.tensor(weight))
+                layer.bias.copy_(torch.tensor(bias))
+
+
+def fit_critics(model: TD3, updates: int) -> None:
     """Train the critics on the replay buffer, while the actor stays as it is."""
     optimizer = model.actor.optimizer
     moments = copy.deepcopy(optimizer.state_dict())
