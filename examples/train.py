@@ -1,6 +1,7 @@
-"""Train TD3 from nothing, in a shortened run. Its folder appears under runs/."""
+"""Train an agent from nothing, in about ten seconds. Its folder appears under runs/."""
 
 import gym_bistable
 
-run = gym_bistable.train(timesteps=150_000)
+# Without `method` this is TD3, which takes a minute and finds shorter protocols.
+run = gym_bistable.train(method="gradient")
 print(f"{run.score}; saved as {run.path}")

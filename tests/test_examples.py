@@ -1,15 +1,20 @@
 import re
 import runpy
+from functools import partial
 from pathlib import Path
 
 import pytest
+from stable_baselines3 import TD3
+from training_tools import SEED
+
+import gym_bistable
 
 EXPECTED = {
     "apparatus": r"Wrote 010 in \d+ steps",
     "batched_env": r"(99|100)% of \d+ episodes",
     "evaluate": r"56/56 solved, 56 held.*\n(99|100)\.\d% of 1,120",
     "own_chain": r"010: \d+ steps; holds: True\n.*110: \d+ steps; holds: True",
-    "train": r"5\d/56 solved.*agent\.npz",
+    "train": r"5\d/56 solved, 5\d held.*agent\.npz",
     "transfer": r"eta = 4: mastered.*56 held",
     "write": r"steps; holds: True",
 }
@@ -19,6 +24,9 @@ EXPECTED = {
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parents[1].glob("examples/*.py")), ids=lambda x: x.stem
 )
-def test_example(path, capsys):
+def test_example(path, capsys, monkeypatch):
+    reseed = TD3.set_random_seed
+    monkeypatch.setattr(TD3, "set_random_seed", lambda model, seed: reseed(model, seed + SEED))
+    monkeypatch.setattr(gym_bistable, "train", partial(gym_bistable.train, seed=SEED))
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(EXPECTED[path.stem], capsys.readouterr().out)

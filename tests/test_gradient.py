@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_training import checkpoint_often, interrupt_after, same  # noqa: F401
+from training_tools import SEED, checkpoint_often, interrupt_after, same  # noqa: F401
 
 from gym_bistable import Chain, InputError, Noise, resume, shipped_agent, train
 from gym_bistable.envs.batch import Batch
@@ -36,15 +36,22 @@ def test_the_gradient_is_the_costs():
 
 
 @pytest.mark.slow
-def test_it_learns_every_transition(cli):
-    outcome = cli("train --method gradient --out run --json")
-    assert (outcome.status, outcome.json["held"]) == (0, 56)
-    assert outcome.json["mean_steps"] < 40
+def test_it_learns(cli):
+    outcome = cli(f"train --method gradient --out run --seed {SEED} --json")
+    # Seeds 0 to 9 all held 56, in 36 to 44 mean steps. Their untrained networks held 0 to 7.
+    assert outcome.json["held"] >= 50
+    assert outcome.json["mean_steps"] < 60
+    assert outcome.status == (outcome.json["held"] < 56)
 
 
 @pytest.mark.usefixtures("checkpoint_often")
 def test_one_seed_gives_one_result_interrupted_or_not():
-    options = {"chain": Chain(max_steps=30), "method": "gradient", "timesteps": 80_000}
+    options = {
+        "chain": Chain(max_steps=30),
+        "method": "gradient",
+        "timesteps": 80_000,
+        "seed": SEED,
+    }
     whole = train(out="whole", **options)
     with pytest.raises(KeyboardInterrupt):
         train(out="cut", progress=interrupt_after(85), **options)
