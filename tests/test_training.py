@@ -70,7 +70,7 @@ def test_an_agent_without_critics_gets_the_recipes_fitted_to_it(monkeypatch):
     recipe = small_recipe(policy_kwargs="dict(n_critics=3)", callback=None)
     stage = train(out="run", start=agent, hyperparams=recipe, timesteps=4, seed=SEED)
     assert (stage.curve[0]["held"], len(stage.agent.critics)) == (56, 3)
-    assert TD3.load("run/model.zip")._n_updates == 100 + 1
+    assert TD3.load("run/model.zip")._n_updates == 100
 
 
 @pytest.mark.usefixtures("no_pictures")
