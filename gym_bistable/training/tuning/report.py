@@ -48,7 +48,9 @@ def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
     rows = [(t.number, t.state.name, t.value, *map(t.params.get, names)) for t in trials]
     write_csv(folder / "trials.csv", ["trial", "state", "objective", *names], rows)
     pruned = [(t.number, t.value) for t in finished if t.state is TrialState.PRUNED]
-    plot_history([(t.number, t.value) for t in complete], pruned, folder / "history.png")
+    # The picture draws its line for the recipe from trial 0, so a retry of that stands there too.
+    points = sorted((0 if is_baseline(t) else t.number, t.value) for t in complete)
+    plot_history(points, pruned, folder / "history.png")
     plot_importance(_importance(study), folder / "importance.png")
 
     baseline = next((trial.value for trial in complete if is_baseline(trial)), None)
