@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -29,9 +30,14 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.filterwarnings("ignore:`n_steps=3` is ignored")
 def test_the_shipped_recipe_learns_and_leaves_its_folder(cli):
-    outcome = cli(f"train --out run --timesteps 80000 --seed {SEED} --tensorboard --json")
-    result = outcome.json
-    assert result["held"] >= 25
+    # Seeds 4 to 15 held 23, 39, 40, 47, 47, 48, 48, 50, 54, 56, 56, 56, and at most 11 before
+    # any update. One slow run in twelve is luck; four in a row are a fault.
+    for seed in range(4 * SEED, 4 * SEED + 4):
+        shutil.rmtree("run", ignore_errors=True)
+        outcome = cli(f"train --out run --timesteps 80000 --seed {seed} --tensorboard --json")
+        if (result := outcome.json)["held"] >= 35:
+            break
+    assert result["held"] >= 35
     assert outcome.status == (result["held"] < 56)
     assert (result["timesteps"], result["agent"]) == (80_000, "run/agent.npz")
     assert cli("evaluate --agent run --json").json["transitions"] == result["transitions"]
@@ -40,7 +46,7 @@ def test_the_shipped_recipe_learns_and_leaves_its_folder(cli):
     best = max(curve, key=lambda row: (row["held"], row["solved"], -row["mean_steps"]))
     assert (result["held"], result["mean_steps"]) == (best["held"], best["mean_steps"])
     stored = json.loads(Path("run/settings.json").read_text())
-    assert (stored["seed"], stored["settings"]["eta"]) == (SEED, 2)
+    assert (stored["seed"], stored["settings"]["eta"]) == (seed, 2)
     assert "torch" in stored["versions"]
     assert stored["recipe"] == load_recipe("BistableChain-v0")[1] | {"n_timesteps": 80_000}
     assert Path("run/curve.png").exists()
