@@ -54,24 +54,25 @@ def operations(chain):
 
         __add__ = __sub__ = __mul__ = __rmul__ = operate
 
-    parameters = equations.Parameters(*chain.parameters.reshape(5, -1).tolist())
-    equations.rk4([Counted()] * 2 * chain.n, 1.0, parameters, 0.01)
+        def __neg__(self):  # a sign costs nothing
+            return self
+
+    equations.rk4(chain.model.system, [Counted()] * 2 * chain.n, 1.0, 0.01)
     return count * chain.rk4_substeps
 
 
 def multiply_adds(width):
     """2e9 fused multiply-adds, on twelve independent vectors of `width` numbers."""
 
-    @intrinsic
-    def loop(_, values, rounds):
-        def generate(context, builder, signature, args):
-            code = tracing._Code(context, builder, width, args[1].type(0))
-            start = code.load(values, args[0], 12)
-            end = code.repeat(args[1], lambda rows: [x * 0.5 + 0.25 for x in rows], start)
-            code.store(values, args[0], end)
+    def generate(context, builder, signature, args):
+        code = tracing._Machine(context, builder, width, None, args[1].type(0))
+        values, rounds = zip(signature.args, args, strict=True)
+        end = code.repeat(
+            rounds, lambda rows: [x * 0.5 + 0.25 for x in rows], code.load(values, 12)
+        )
+        code.store(values, end)
 
-        return numba.void(values, rounds), generate
-
+    loop = intrinsic(lambda _, values, rounds: (numba.void(values, rounds), generate))
     run = numba.njit(lambda values, rounds: loop(values, rounds))
     return lambda: run(np.ones((12, width)), 2_000_000_000 // (12 * width))
 
@@ -81,7 +82,7 @@ def kernel():
 
     def mover(columns, calls, count):
         states, forces = np.full((6, columns + 16), 0.05), np.full((1, columns + 16), 0.1)
-        arguments = (chain.springs, states, forces, chain.parameters, chain.dt, chain.rk4_substeps)
+        arguments = (chain.model.rig, states, forces, chain.model.params, chain.dt, 10, states[:0])
         return lambda: [
             threads.split(
                 lambda *span: kernels.advance(*arguments, *span), columns, count, kernels.LANES

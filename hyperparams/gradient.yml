@@ -17,3 +17,13 @@ BistableChain4-v0:
   <<: *three
   n_timesteps: 8000000
   net_arch: [96, 96, 96]
+
+BistableShells-v0: &rig
+  <<: *three
+  n_timesteps: 8000000
+  net_arch: [96, 96, 96]
+  limits: 10.0          # the weight of going near or past a limit
+  env_kwargs:
+    rest_share: 1.0
+
+BistableMassInMass-v0: *rig

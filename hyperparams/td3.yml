@@ -41,6 +41,21 @@ BistableChain4-v0:
     - gym_bistable.training.NoiseSpread:
         lowest: 0.01
 
+# The two reference rigs. A random start would break their limits, so every start is at rest.
+BistableShells-v0: &rig
+  <<: *fast
+  n_timesteps: 1500000
+  env_kwargs:
+    require_hold: true
+    rest_share: 1.0
+  callback:
+    - gym_bistable.training.Accelerate
+    - gym_bistable.training.MatchEvaluation
+    - gym_bistable.training.NoiseSpread:
+        lowest: 0.01
+
+BistableMassInMass-v0: *rig
+
 # The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471).
 # Accelerate changes only the speed: without that line, this is stock SB3.
 BistableChainPaper-v0: &paper

@@ -24,23 +24,32 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
 
         plot_graph(chain, slow, plot)
 
+    scale, unit = (1.0, "N") if abs(slow.switching_fields).max() > 1 else (1e3, "mN")
     fields = [
-        (i, f"{1e3 * down:.4g}", f"{1e3 * up:.4g}")
-        for i, (down, up) in enumerate(slow.switching_fields, 1)
+        (i, *(f"{scale * x:.4g}" for x in pair)) for i, pair in enumerate(slow.switching_fields, 1)
     ]
-    lines = [table(["spring", "F- (mN)", "F+ (mN)"], fields), ""]
-    if len(slow.graph) <= _LISTED:
+    lines = [table(["spring", f"F- ({unit})", f"F+ ({unit})"], fields), ""]
+    if chain.structure.nested:
+        lines.append("Slow forcing writes nothing here: only inertia loads an inner mass's spring.")
+    elif len(slow.graph) <= _LISTED:
         moves = {
             (state, force > 0): after for state, after, force in slow.graph.edges(data="force")
         }
         rows = [(x, moves.get((x, True), "-"), moves.get((x, False), "-")) for x in slow.graph]
         lines += [table(["state", "slow pull", "slow push"], rows), ""]
+    stage = chain.structure.stage
     for tie in slow.ties:
-        lines.append(
-            f"Springs {', '.join(map(str, tie))} share a switching field, and flip together there."
-        )
-    if (abs(slow.switching_fields) >= chain.max_force).any():
+        effect = "chance decides which flips first" if stage else "flip together there"
+        lines.append(f"Springs {', '.join(map(str, tie))} share a switching field, and {effect}.")
+    if slow.avalanches:
+        listed = ", ".join(f"{a} → {b}" for a, b in slow.avalanches[:_LISTED])
+        lines.append(f"Avalanches, in which one snap flips other springs: {listed}")
+    if stage and not chain.structure.nested:
+        lines.append("This takes each snap as overdamped: one that rings can flip more springs.")
+    if not stage and (abs(slow.switching_fields) >= chain.max_force).any():
         lines.append(f"Slow forcing cannot use the fields beyond max_force, {chain.max_force:g} N.")
+    if chain.structure.limits and not chain.structure.nested:
+        lines.append("A slow transition that would break a limit is left out.")
     missed = slow.garden_of_eden
     listed = ", ".join(missed[:_LISTED]) + (", ..." if len(missed) > _LISTED else "")
     lines.append(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gym_bistable.cli import remarks
 from gym_bistable.cli.display import note, report, working
 from gym_bistable.cli.options import (
     PICTURES,
@@ -18,12 +19,14 @@ from gym_bistable.cli.options import (
 )
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress
+from gym_bistable.physics.chain import NUMERICAL, Chain
 
 if TYPE_CHECKING:
     from gym_bistable.control.controller import Controller
     from gym_bistable.control.protocol import Protocol
 
 _LISTED = 10  # failures that `evaluate` names
+_INSPECTED = 1000  # protocols in which it looks for crossings
 
 _controller_options = stack(
     click.option(
@@ -85,8 +88,9 @@ def _bench(
     result = bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
     noise = result.noise
     sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "
+    drive = "acceleration" if controller.chain.structure.stage else "force"
     conditions = (
-        f"With {sensors if agent else ''}force noise {100 * noise.force_noise:g}% of the limit, "
+        f"With {sensors if agent else ''}{drive} noise {100 * noise.force_noise:g}% of the limit, "
         f"and parameters off by up to {100 * noise.spread:g}%:"
     )
     return {"bench": result.to_dict()}, [conditions, f"{result}."]
@@ -96,7 +100,7 @@ def _bench(
 @click.argument("start")
 @click.argument("target")
 @output_file("--csv", "Save the protocol.")
-@output_file("--plot", "Draw the force and each spring's deformation.", PICTURES)
+@output_file("--plot", "Draw the drive and each spring's deformation.", PICTURES)
 @output_file("--gif", "Animate the chain.", (".gif",))
 @_controller_options
 def write(
@@ -108,53 +112,44 @@ def write(
     as_json: bool,
     **options: Any,
 ) -> bool:
-    """Find a force protocol from state START to state TARGET.
+    """Find a protocol from state START to state TARGET.
 
-    A state is a string of bits, the spring at the wall first: gym-bistable write 111 010
+    A state is a string of bits, the furthest from the drive first: gym-bistable write 111 010
     """
     with working("Writing") as progress:
         controller = _controller(**options)
         protocol = controller.write(start, target)
         bench, bench_lines = _bench(controller, [protocol], options["trials"], progress)
-    saved = _save(protocol, csv, plot, gif)
-    lines = [_verdict(protocol), *bench_lines, *(f"Saved {path}" for path in saved)]
+        advice = "" if protocol.holds else remarks.advice(controller, protocol, progress)
+    chain, saved = protocol.chain, _save(protocol, csv, plot, gif)
+    lines = [*remarks.chosen(chain), f"{protocol}.", *bench_lines]
+    lines += [f"Saved {path}" for path in saved]
     if protocol.holds and not saved:
-        lines.append("Save the forces with --csv FILE, or see them with --plot FILE or --json.")
-    report(as_json, protocol.to_dict() | bench, lines)
-    if not protocol.holds:
-        note(
-            _advice(controller, protocol)
-            + (f" {csv} was not saved." if csv and csv not in saved else "")
-        )
+        lines.append("Save it with --csv FILE, or see it with --plot FILE or --json.")
+    report(as_json, protocol.to_dict() | {"settings": _settings(chain)} | bench, lines)
+    for line in _cautions([protocol]):
+        note(line)
+    if advice:
+        note(advice + (f" {csv} was not saved." if csv and csv not in saved else ""))
     return protocol.holds
 
 
-def _verdict(protocol: "Protocol") -> str:
-    chain, name = protocol.chain, f"{protocol.start} → {protocol.target}"
-    if not protocol.success:
-        return f"{name}: the {protocol.method} found no protocol within {chain.max_steps} steps."
-    return (
-        f"{name}: written by the {protocol.method} in {protocol.steps} steps "
-        f"({protocol.times[-1]:.4g} s), {'and holds' if protocol.holds else 'but does not hold'} "
-        f"for {chain.hold_time:g} s."
-    )
+def _settings(chain: Chain) -> dict[str, float]:
+    return {key: getattr(chain, key) for key in NUMERICAL} | {"substeps": chain.rk4_substeps}
 
 
-def _advice(controller: "Controller", failed: "Protocol") -> str:
-    if failed.method == "agent":
-        return "Try --method planner, or train an agent on this chain."
-    chain = controller.chain
-    return (
-        f"In a chain file, raise max_steps (now {chain.max_steps}), dt ({chain.dt:g} s) or "
-        f"max_force ({chain.max_force:g} N), or bring eta ({chain.eta:g}) nearer "
-        f"{chain.natural_damping:.2g} kg/s. Or search with --effort {4 * controller.effort:g}."
-    )
+def _cautions(protocols: Sequence["Protocol"], of: str = "") -> list[str]:
+    from gym_bistable.physics.motion import interpreted_if_short
+
+    chain, written = protocols[0].chain, [x for x in protocols[:_INSPECTED] if x.success]
+    with interpreted_if_short(chain, sum(x.steps for x in written)):
+        return remarks.cautions(chain, [x.fine_states for x in written], of)
 
 
 def _save(
     protocol: "Protocol", csv: Path | None, plot: Path | None, gif: Path | None
 ) -> list[Path]:
-    """A miss is worth a look, but its forces must not reach a bench."""
+    """A miss is worth a look, but its commands must not reach a bench."""
     csv = csv if protocol.success else None
     if csv:
         from gym_bistable.control.protocol_file import save_protocol
@@ -164,7 +159,7 @@ def _save(
         from gym_bistable.plots.protocol import plot_protocol
         from gym_bistable.plots.scene import animate
 
-        motion = protocol.chain, protocol.times, protocol.forces, protocol.states
+        motion = protocol.chain, protocol.times, protocol.commands, protocol.states
         outcome = "held" if protocol.holds else "not held" if protocol.success else "not written"
         title = f"{protocol.start} → {protocol.target}: {protocol.steps} steps, {outcome}"
         if plot:
@@ -188,14 +183,23 @@ def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
         chain = controller.chain
         score = controller.score(transitions(chain.n, sample, controller.seed), progress)
         bench, bench_lines = _bench(controller, score.transitions, options["trials"], progress)
+        misses = [protocol for protocol in score.transitions if not protocol.holds]
+        advice = remarks.advice(controller, misses[0], progress) if misses else ""
     name = "sturdy planner" if controller.method == "sturdy" else controller.method
-    lines = [f"The {name}, on {chain.n} springs at η = {chain.eta:g} kg/s: {score}."]
-    if failed := [f"{p.start} → {p.target}" for p in score.transitions if not p.holds]:
+    lines = [
+        *remarks.chosen(chain),
+        f"The {name}, on {chain.n} springs at η = {chain.eta:g} kg/s: {score}.",
+    ]
+    if failed := [f"{p.start} → {p.target}" for p in misses]:
         more = f", and {len(failed) - _LISTED} more" if len(failed) > _LISTED else ""
         lines.append(f"Not written or not held: {', '.join(failed[:_LISTED])}{more}.")
     report(
-        as_json, {"method": controller.method, **score.to_dict(), **bench}, [*lines, *bench_lines]
+        as_json,
+        {"method": controller.method, "settings": _settings(chain), **score.to_dict(), **bench},
+        [*lines, *bench_lines],
     )
+    for line in _cautions(score.transitions, "protocols"):
+        note(line)
     if failed:
-        note(_advice(controller, score.transitions[0]))
+        note(f"{failed[0]}: {advice}")
     return score.complete

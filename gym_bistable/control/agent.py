@@ -10,13 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.control.protocol import Protocol, judge
+from gym_bistable.control.protocol import Protocol, judge, stopped
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.task import OBSERVATIONS, observation_frame, observe, succeeded
+from gym_bistable.envs.stepping import COMMAND
+from gym_bistable.envs.task import (
+    OBSERVATIONS,
+    governed,
+    observation_frame,
+    observation_size,
+    observe,
+)
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
-from gym_bistable.physics.motion import at_rest, holds, interpreted, simulate
+from gym_bistable.physics.motion import at_rest, holds, interpreted, is_short, simulate
 from gym_bistable.physics.states import Transition, parse_state
 
 # Layers from input to output, each a weight (outputs, inputs) and a bias (outputs,).
@@ -29,12 +36,11 @@ ACTIVATIONS: dict[str, Callable[[Any], Any]] = {
 }
 
 _FORCES_PER_BATCH = 2_000_000
-_SHORT_RUN = 64_000  # substeps of one spring that Python takes in about half a second
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Agent:
-    """A feedback policy: the measured state and the target in, a force out.
+    """A feedback policy: the measured state and the target in, a command out.
 
     `critics` serve only as a start for more training. `about` records how the agent was made.
     """
@@ -53,56 +59,70 @@ class Agent:
             )
         if self.observation not in OBSERVATIONS:
             raise InputError(f"unknown observation {self.observation!r}")
-        _check_network(self.actor, 3 * self.chain.n)
+        _check_network(self.actor, observation_size(self.chain))
         for critic in self.critics:
-            _check_network(critic, 3 * self.chain.n + 1)
+            _check_network(critic, observation_size(self.chain) + 1)
 
     def __repr__(self) -> str:
         widths = [len(bias) for _, bias in self.actor[:-1]]
         return f"Agent({self.chain.n} springs, eta={self.chain.eta:g}, {self.activation} {widths})"
 
     def on(self, chain: Chain | None) -> "Agent":
-        """The same policy, driving another chain of the same length."""
+        """The same policy, driving another chain of the same length, layout and drive."""
         if chain is None or chain == self.chain:
             return self
         if chain.n != self.chain.n:
             raise InputError(
                 f"the agent is for {self.chain.n} springs, and the chain has {chain.n}"
             )
+        for key in ("layout", "drive"):
+            if (own := getattr(self.chain, key)) != getattr(chain, key):
+                raise InputError(f"the agent is for the {key} {own!r}, not {getattr(chain, key)!r}")
+        if chain.structure.lag != self.chain.structure.lag:
+            raise InputError("an agent observes a stage's lag, so both chains need one, or neither")
         return dataclasses.replace(self, chain=chain)
 
     def act(self, observations: ArrayLike) -> Floats:
-        """Actions (...,) in [-1, 1] for an environment's observations (..., 3n)."""
+        """Actions (...,) in [-1, 1] for an environment's observations (..., size)."""
         x = np.asarray(observations, float)
         *hidden, (weight, bias) = self._layers
         for w, b in hidden:
             x = ACTIVATIONS[self.activation](x @ w + b)
         return np.tanh(x @ weight + bias)[..., 0]
 
-    def force(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> float:
-        """The force (N) to hold for the next `chain.dt`, given measurements in m and m/s."""
-        n = self.chain.n
-        observation = np.empty((1, 3 * n), np.float32)
-        state, bits = self._state(deformations, velocities), 1.0 * parse_state(target, n)
-        observe(self._frame, n, state[:, None], bits[:, None], 0, observation)
-        return float(self.act(observation)[0] * self.chain.max_force)
+    def command(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> float:
+        """The force (N), or a stage's acceleration (m/s²), to hold for the next `chain.dt`.
+
+        It takes the measured extension (m) of every link, springs first, and the velocity (m/s) of
+        every mass. `force` is the same.
+        """
+        chain, state = self.chain, self._state(deformations, velocities)
+        observation = np.empty((1, observation_size(chain)), np.float32)
+        bits = 1.0 * parse_state(target, chain.n)[:, None]
+        observe(self._frame, chain.structure.size, chain.n, state[:, None], bits, 0, observation)
+        wanted = self.act(observation)[0] * chain.max_command
+        return float(governed(wanted, state[-1], chain.scales.max_speed, chain.dt))
+
+    force = command
 
     def is_written(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> bool:
-        """Whether to let go: the measurements meet the success rule, and the model then holds."""
-        state = self._state(deformations, velocities)
-        placed = succeeded(self.chain, state, self.chain.rest(target))
-        return bool(placed) and holds(self.chain, state)
+        """Whether to let go: the measurements meet the success rule, and the model then holds.
+
+        To let go of a stage is to stop it, in one more step.
+        """
+        end = stopped(self.chain, self._state(deformations, velocities), target)
+        return end is not None and holds(self.chain, end)
 
     def write(self, start: str, target: str) -> Protocol:
         """Run one transition closed loop, until its state will hold or the steps run out."""
         chain = self.chain
-        if chain.n * (chain.max_steps * chain.dt + chain.hold_time) / chain.substep > _SHORT_RUN:
+        if not is_short(chain, chain.max_steps + chain.hold_time / chain.dt):
             return self.write_all([(start, target)])[0]
         state, n = at_rest(chain, start), chain.n
         forces: list[float] = []
         with interpreted():
             while len(forces) < chain.max_steps:
-                forces.append(self.force(state[:n], state[n:], target))
+                forces.append(self.command(state[:n], state[n:], target))
                 state = simulate(chain, state, forces[-1:])[-1]
                 if self.is_written(state[:n], state[n:], target):
                     break
@@ -118,22 +138,27 @@ class Agent:
         chain = self.chain
         batch = Batch(Settings(chain, self.observation, require_hold=True), len(transitions))
         observations = batch.begin(transitions)
-        forces, steps = [], np.zeros(batch.size, int)
+        commands, steps, e = [], np.zeros(batch.size, int), batch.episodes
         running = np.ones(batch.size, bool)
         while running.any():
             batch.actions[:] = 0.0
             batch.actions[running] = self.act(observations[running])
-            forces.append(batch.actions * chain.max_force)
             steps += running
-            observations, _, (success, truncated) = batch.step()
-            running &= ~(success | truncated)
+            observations, _, (arrived, truncated) = batch.step()
+            commands.append(e.drive[COMMAND, : batch.size].copy())
+            for j in np.flatnonzero(running & arrived).tolist() if chain.structure.stage else ():
+                arrived[j] = stopped(chain, e.states[:, j], transitions[j][1]) is not None
+            steps[running & np.isinf(e.peak_use[0, : batch.size])] = 1  # a wreck has no replay
+            running &= ~(arrived | truncated) & (steps < chain.max_steps)
         return [
             judge(chain, *transition, own[:count], "agent")
-            for transition, own, count in zip(transitions, np.transpose(forces), steps, strict=True)
+            for transition, own, count in zip(
+                transitions, np.transpose(commands), steps, strict=True
+            )
         ]
 
     def _state(self, deformations: ArrayLike, velocities: ArrayLike) -> Floats:
-        n = self.chain.n
+        n = self.chain.structure.size
         if np.shape(deformations) != (n,) or np.shape(velocities) != (n,):
             raise InputError(f"the agent needs {n} deformations and {n} velocities")
         state = np.concatenate([deformations, velocities], dtype=float)

@@ -16,7 +16,7 @@ from gym_bistable.files.npz import Arrays, load_archive, save_archive
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 
-FORMAT = 1
+FORMAT = 2
 MAX_MEGABYTES = 200
 AGENT_FILE = "agent.npz"
 SHIPPED = Path(__file__).parent / "agents"
@@ -25,7 +25,7 @@ SHIPPED = Path(__file__).parent / "agents"
 def pack(agent: Agent) -> tuple[dict[str, Any], Arrays]:
     header = {
         "kind": "agent",
-        "format": FORMAT,
+        "format": agent.chain.format,
         "chain": agent.chain.to_dict(),
         "activation": agent.activation,
         "observation": agent.observation,
@@ -79,8 +79,8 @@ def find_shipped(chain: Chain) -> Agent | None:
         return None
     agent = load_agent_file(path)
     free = {"substeps", "max_steps", "hold_time", "lengths"}  # none changes the best force
-    trained = agent.chain.to_dict()
-    fits = all(key in free or trained[key] == value for key, value in chain.to_dict().items())
+    trained, given = agent.chain.to_dict(), chain.to_dict()
+    fits = all(trained.get(key) == given.get(key) for key in {*trained, *given} - free)
     return agent.on(chain) if fits else None
 
 

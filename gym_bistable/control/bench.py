@@ -13,9 +13,8 @@ from gym_bistable.control.protocol import Protocol
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import Noise, succeeded
-from gym_bistable.physics import kernels
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.motion import holds
 from gym_bistable.physics.states import MAX_SEED
 
@@ -28,13 +27,20 @@ _Driver = Callable[[int, Observations, Flags], tuple[Floats, Flags]]
 
 
 def usual_noise(chain: Chain) -> Noise:
-    """Sensors good to a fifth of the tolerances (1 mm, 2 mm/s), force to 2%, parameters to 5%."""
-    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, 0.02, 0.05)
+    """Sensors good to a fifth of the tolerances (1 mm, 2 mm/s), force to 2%, parameters to 5%.
+
+    A stage goes where it is told.
+    """
+    force_noise = 0.0 if chain.structure.stage else 0.02
+    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, force_noise, 0.05)
 
 
 @dataclass(frozen=True)
 class Reliability:
-    """Of `trials`, `survived` ended in the right state and held. `loop` is "open" or "closed"."""
+    """Of `trials`, `survived` broke no limit, ended in the right state and held.
+
+    `loop` is "open" or "closed".
+    """
 
     trials: int
     survived: int
@@ -74,9 +80,9 @@ def bench_test(
 ) -> Reliability:
     """Try each protocol's transition `trials` times, each on a newly drawn chain.
 
-    Without an `agent`, the forces are played blind. An agent instead reacts to its noisy sensors,
+    Without an `agent`, the commands are played blind. An agent instead reacts to its noisy sensors,
     and lets go by `Agent.is_written`, or when its steps run out. Either way the true chain is then
-    judged: every bit right, and holding.
+    judged: no limit broken, every bit right, and holding.
     """
     chain = protocols[0].chain
     noise = noise or usual_noise(chain)
@@ -97,7 +103,7 @@ def _open_loop(protocols: Sequence[Protocol]) -> _Driver:
     steps = np.array([protocol.steps for protocol in protocols])
     actions = np.zeros((steps.max() + 1, len(protocols)))
     for j, protocol in enumerate(protocols):
-        actions[: protocol.steps, j] = np.divide(protocol.forces, protocol.chain.max_force)
+        actions[: protocol.steps, j] = np.divide(protocol.commands, protocol.chain.max_command)
     return lambda step, observations, running: (actions[step], steps <= step)
 
 
@@ -121,12 +127,11 @@ def _survivors(batch: Batch, protocols: Sequence[Protocol], drive: _Driver) -> i
     observations = batch.begin([(protocol.start, protocol.target) for protocol in protocols])
     running, step, survived = np.ones(batch.size, bool), 0, 0
     while running.any():
-        actions, let_go = drive(step, observations, running)
+        (actions, let_go), sound = drive(step, observations, running), batch.within_limits
         for j in np.flatnonzero(running & let_go):
-            state, params = e.states[:, j].copy(), e.params[:, j].copy()
-            survived += np.array_equal(state[: chain.n] > 0, e.bits[:, j]) and kernels.holds(
-                chain.springs, state, params, chain.substep, chain.hold_time, 0.0
-            )
+            state = e.states[:, j]
+            right = sound[j] and np.array_equal(state[: chain.n] > 0, e.bits[:, j])
+            survived += right and holds(chain, state, params=e.params[:, j])
         running &= ~let_go
         batch.actions[:] = actions
         observations, step = batch.step()[0], step + 1

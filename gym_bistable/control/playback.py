@@ -9,8 +9,8 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol_file import read_protocol
 from gym_bistable.control.waveform import interval
 from gym_bistable.files.text import PathLike
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
 from gym_bistable.physics.motion import at_rest, holds, simulate
 from gym_bistable.physics.states import state_of
 

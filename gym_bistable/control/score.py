@@ -41,9 +41,10 @@ class Score:
         return self.held == self.total
 
     @property
-    def rank(self) -> tuple[int, int, float]:
-        """Greater is better: most held, then most solved, then fewest steps."""
-        return self.held, self.solved, -(self.mean_steps or 0.0)
+    def rank(self) -> tuple[int, int, int, float]:
+        """Greater is better: most held, solved, arrived past a limit, and then fewest steps."""
+        arrived = sum(protocol.arrived for protocol in self.transitions)
+        return self.held, self.solved, arrived, -(self.mean_steps or 0.0)
 
     def summary(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("solved", "held", "total", "mean_steps")}
@@ -53,6 +54,8 @@ class Score:
 
     def __str__(self) -> str:
         steps = "" if self.mean_steps is None else f", {self.mean_steps:.1f} mean steps"
-        return f"{self.solved}/{self.total} solved, {self.held} held{steps}"
+        broken = sum(p.arrived and not p.within_limits for p in self.transitions)
+        rest = f"; {broken} more arrive but break a limit" if broken else ""
+        return f"{self.solved}/{self.total} solved, {self.held} held{steps}{rest}"
 
     __repr__ = __str__

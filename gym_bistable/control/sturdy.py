@@ -1,21 +1,22 @@
 """Slower protocols that survive errors in the model, planned over an ensemble of chains.
 
-The model itself must still end by the success rule. The others need only end well inside the
-right wells, too slow to coast out of them. Candidates of several lengths are then tried on
-chains that the planner never saw, and the one that survives most often wins.
+The model itself must still end by the success rule. The others need only keep to the limits and end
+well inside the right wells, too slow to coast out of them. Candidates of several lengths are then
+tried on chains that the planner never saw, and the one that survives most often wins.
 """
 
 import numpy as np
 
 from gym_bistable.control import shooting
 from gym_bistable.control.bench import bench_test, usual_noise
-from gym_bistable.control.planner import Search, plan, stretch
+from gym_bistable.control.planner import plan, search_for
 from gym_bistable.control.protocol import Protocol
+from gym_bistable.control.search import Search, stretch
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.stepping import GAIN
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.equations import spring_energy
 from gym_bistable.physics.states import MAX_SEED
 
 _MEMBERS = 32
@@ -38,8 +39,8 @@ def plan_sturdy(
     best = plan(chain, start, target, seed, effort / 3)
     if not best.holds or start == target:
         return best
-    shortest = np.divide(best.forces, chain.max_force)
-    search = Search.of(chain, start, target, seed)
+    shortest = np.divide(best.commands, chain.max_command)
+    search = search_for(chain, start, target, seed)
 
     def merit(protocol: Protocol) -> tuple[int, int]:
         # Not the seed of the user's own trials, which must not see these chains again.
@@ -55,13 +56,11 @@ def plan_sturdy(
         if actions is None:
             continue
         ensemble = _ensemble(search, start, target, noise, steps)
-        actions = search.settle(
-            shooting.solve(chain.springs, ensemble, actions, _ITERATIONS, 1e-3)[0]
-        )
+        actions = search.settle(shooting.solve(search.rig, ensemble, actions, _ITERATIONS, 1e-3)[0])
         if actions is not None:
-            forces = tuple((actions * chain.max_force).tolist())
+            commands = actions * chain.max_command
             # Not cut at the model's first success: the other chains need the remaining steps.
-            candidate = Protocol(chain, start, target, forces, True, True, "planner")
+            candidate = Protocol.of(chain, start, target, commands, "planner", True, True)
             if (own := merit(candidate)) > best_merit:
                 best, best_merit = candidate, own
     return best
@@ -77,23 +76,24 @@ def _ensemble(
     batch.begin([(start, target)] * _MEMBERS)
     e = batch.episodes
     origin, params = e.states[:, :_MEMBERS].copy(), e.params[:, :_MEMBERS].copy()
-    gain = e.drive[1, :_MEMBERS] * chain.max_force
-    jitter = search.generator.normal(0, noise.force_noise * chain.max_force, (steps, _MEMBERS))
+    gain = e.drive[GAIN, :_MEMBERS] * chain.max_command
+    jitter = search.generator.normal(0, noise.force_noise * chain.max_command, (steps, _MEMBERS))
 
     wells = chain.rest(target)
-    barrier = -spring_energy(
-        wells, chain.stiffness, np.array(chain.delta0), np.array(chain.delta1)
-    ).max()
+    barrier = min(-p.scale * p.law.energy(well) for p, well in zip(chain.parts, wells, strict=True))
+    mass, size = chain.scales.moved_mass, chain.structure.size
     # Slow enough that either the drag or the lowest barrier stops a mass.
-    speed = max(
-        0.2 * np.abs(wells).min() * chain.eta / chain.mass, (barrier / chain.mass / n) ** 0.5
-    )
-    reach = np.concatenate([(1 - _DEPTH) * np.abs(wells), np.full(n, speed)])[:, None]
-    reach = np.tile(reach, _MEMBERS)
+    speed = max(0.2 * np.abs(wells).min() * chain.eta / mass, (barrier / mass / n) ** 0.5)
+    reach = np.repeat([np.inf, speed], size)
+    reach[:n] = (1 - _DEPTH) * np.abs(wells)
+    reach = np.tile(reach[:, None], _MEMBERS)
 
     origin[:, 0], params[:, 0], gain[0] = model.start[:, 0], model.params[:, 0], model.gain[0]
-    jitter[:, 0], reach[:, 0] = 0.0, 0.8 / model.weight[:, 0]
+    jitter[:, 0], reach[:, 0] = 0.0, 0.8 * search.tolerances[:, 0]
     weight = 1 / reach
     weight[:, 0] *= 3
     box = model.low - reach, model.high + reach
-    return shooting.Problem(origin, params, gain, jitter, *box, weight, model.dt, model.substeps)
+    limits = np.tile(model.allowed, _MEMBERS), model.limit_weight
+    return shooting.Problem(
+        origin, params, gain, jitter, *box, weight, *limits, model.dt, model.substeps
+    )

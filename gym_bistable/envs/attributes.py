@@ -9,8 +9,8 @@ from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.rendering import Screen
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import Noise
-from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import KEYS, Chain
 
 
 class Configured:
@@ -68,7 +68,7 @@ def _argument(name: str, *path: str) -> property:
 
 # As plain attributes these would read back a new value while the batch simulated the old one.
 _PATHS = {
-    **{field.name: ("chain", field.name) for field in fields(Chain)},
+    **{name: ("chain", name) for name in KEYS},
     **{field.name: ("noise", field.name) for field in fields(Noise)},
     **{field.name: (field.name,) for field in fields(Settings)},
     "springs": ("chain", "n"),
@@ -85,14 +85,13 @@ class OneChain(Configured):
 
     @property
     def deformations(self) -> Floats:
-        """The true deformations (m), free of sensor noise."""
-        return self.batch.episodes.states[: self.chain.n, self._index].copy()
+        """The true extensions (m) of the springs, then of any other links, free of sensor noise."""
+        return self.batch.episodes.states[: self.chain.structure.size, self._index].copy()
 
     @property
     def velocities(self) -> Floats:
         """The masses' true velocities (m/s)."""
-        n = self.chain.n
-        return self.batch.episodes.states[n : 2 * n, self._index].copy()
+        return self.batch.episodes.states[self.chain.structure.size :, self._index].copy()
 
     @property
     def target(self) -> str:

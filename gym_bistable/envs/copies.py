@@ -14,7 +14,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.info import Info
-from gym_bistable.envs.rendering import METADATA, Screen
+from gym_bistable.envs.rendering import METADATA, Screen, frame_rate
 from gym_bistable.envs.single import Frame
 
 Seeds = int | Sequence[int | None] | None
@@ -26,7 +26,7 @@ class Copies:
     def __init__(self, batch: Batch, screen: Screen) -> None:
         self.batch, self.screen = batch, screen
         self.observation_space, self.action_space = batch.spaces()
-        self.metadata = {**METADATA, "render_fps": 1 / batch.settings.chain.dt}
+        self.metadata = {**METADATA, "render_fps": frame_rate(batch.settings.chain)}
         self.spec: EnvSpec | None = None
         self.seeds = np.zeros(batch.size, np.uint64)
         self.started = False

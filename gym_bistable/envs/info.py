@@ -11,9 +11,17 @@ from gym_bistable.envs.batch import Batch, Flags
 Info = dict[str, Any]  # as Gymnasium and SB3 declare it
 
 
-def step_info(batch: Batch, success: Flags, read: Callable[[NDArray[np.generic]], object]) -> Info:
+def step_info(batch: Batch, arrived: Flags, read: Callable[[NDArray[np.generic]], object]) -> Info:
     """The `info` of the step that `batch` has just taken, before any copy is reset.
 
     `read` turns an array (B,), with one value for each copy, into what the caller hands out.
     """
-    return {"is_success": read(success)}
+    if not batch.settings.chain.structure.limits:
+        return {"is_success": read(arrived)}
+    within = batch.within_limits
+    use = batch.episodes.uses[:, : batch.size].max(axis=0)
+    return {
+        "is_success": read(arrived & within),
+        "within_limits": read(within),
+        "limit_use": read(use),
+    }

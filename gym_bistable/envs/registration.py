@@ -1,8 +1,14 @@
 """The environments' ids."""
 
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
+
+if TYPE_CHECKING:
+    from gym_bistable.physics.chain import Chain
+
+RIGS = Path(__file__).parent / "rigs"
 
 _PAPER = {"observation": "paper", "rest_share": 0.0}
 
@@ -11,6 +17,8 @@ IDS: dict[str, dict[str, Any]] = {
     "BistableChain4-v0": {"springs": 4},
     "BistableChainPaper-v0": _PAPER,
     "BistableChain4Paper-v0": {"springs": 4, **_PAPER},
+    "BistableShells-v0": {"chain": str(RIGS / "shells.toml")},
+    "BistableMassInMass-v0": {"chain": str(RIGS / "mass_in_mass.toml")},
 }
 
 
@@ -26,6 +34,10 @@ def register() -> None:
         )
 
 
-def id_for(springs: int, observation: str = "relative") -> str:
-    """The id whose recipe suits a chain of that length."""
-    return f"BistableChain{'4' * (springs > 3)}{'Paper' * (observation == 'paper')}-v0"
+def id_for(chain: "Chain | None", observation: str = "relative") -> str:
+    """The id whose recipe suits that chain."""
+    if chain and observation == "relative" and (chain.structure.nested or chain.structure.stage):
+        return "BistableMassInMass-v0" if chain.structure.nested else "BistableShells-v0"
+    return (
+        f"BistableChain{'4' * bool(chain and chain.n > 3)}{'Paper' * (observation == 'paper')}-v0"
+    )

@@ -4,9 +4,15 @@ from typing import Any
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.stepping import STEPS
+from gym_bistable.envs.stepping import COMMAND, STEPS
+from gym_bistable.physics.chain import Chain
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}
+
+
+def frame_rate(chain: Chain) -> float:
+    """Real time, or slow motion where that is too fast to watch."""
+    return 1 / chain.dt if chain.format == 1 else min(1 / chain.dt, 30.0)
 
 
 class Screen:
@@ -29,12 +35,12 @@ class Screen:
         chain, episodes = batch.settings.chain, batch.episodes
         self._scene = self._scene or Scene(chain)
         steps = episodes.counters[STEPS, index]
-        force = episodes.drive[0, index] if steps else 0.0
-        deformations = episodes.states[: chain.n, index]
-        frame = self._scene.frame(deformations, batch.target(index), force, steps * chain.dt)
+        command = episodes.drive[COMMAND, index] if steps else 0.0
+        state = episodes.states[None, :, index]
+        frame = self._scene.frame(state, batch.target(index), command, steps * chain.dt)
         if self.mode == "rgb_array":
             return frame
-        self._display(frame, 1 / chain.dt)
+        self._display(frame, frame_rate(chain))
         return None
 
     def _display(self, frame: Any, rate: float) -> None:

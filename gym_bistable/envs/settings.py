@@ -1,6 +1,7 @@
 """The environments' keyword arguments, checked and gathered."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -30,7 +31,10 @@ class Settings:
 
     @classmethod
     def from_keywords(
-        cls, chain: Chain | PathLike | None = None, springs: int = 3, **keywords: Any
+        cls,
+        chain: Chain | PathLike | Mapping[str, Any] | None = None,
+        springs: int = 3,
+        **keywords: Any,
     ) -> "Settings":
         """Take `chain`, or else that many built-in springs, and lay the keywords over it."""
 
@@ -41,6 +45,8 @@ class Settings:
             chain = Chain.standard(springs)
         elif isinstance(chain, str | os.PathLike):
             chain = load_chain(chain)
+        elif isinstance(chain, Mapping):
+            chain = Chain().replace(**chain)
         elif not isinstance(chain, Chain):
             raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")
         noise = Noise(**take(Noise.__dataclass_fields__))
@@ -50,4 +56,6 @@ class Settings:
     def keywords(self) -> dict[str, Any]:
         """Plain values, from which `from_keywords` builds an equal object."""
         task = {name: getattr(self, name) for name in ("observation", "rest_share", "require_hold")}
-        return {**self.chain.to_dict(), **task, **asdict(self.noise)}
+        # A rig stands whole in `chain`, so that an id's own rig leaves nothing behind in it.
+        chain = self.chain.to_dict() if self.chain.format == 1 else {"chain": self.chain.to_dict()}
+        return {**chain, **task, **asdict(self.noise)}

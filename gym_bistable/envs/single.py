@@ -13,7 +13,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Batch, Observations
 from gym_bistable.envs.info import Info, step_info
-from gym_bistable.envs.rendering import METADATA, Screen
+from gym_bistable.envs.rendering import METADATA, Screen, frame_rate
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.time_limit import asked_of_make, limited
 
@@ -34,9 +34,14 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
     | terminated | on success: every `abs(u - target) < 0.005` m and `abs(v) < 0.01` m/s |
     | truncated | after `max_steps` steps without success |
     | start | at rest in another state, or with `u` up to 0.2 m past the wells and `v` to 0.1 m/s |
-    | `info` | `is_success` |
+    | `info` | `is_success`; with limits, also `within_limits` and `limit_use` |
 
     Lengths and speeds are those of the default tolerances, and scale with them.
+    With a stage, the action is its acceleration, held back at `max_speed`. A rig with inner masses
+    or a lag has more links and masses than springs, and all are observed. A step that takes a share
+    `use` > 1 of the room to a limit costs `2 (use - 1)`, at most 5. That episode goes on, but it is
+    not `within_limits`, and its end is no `is_success`.
+
     `reset(options={"start": "111", "target": "010"})` starts a transition; either key may stand
     alone. Stepping on after a success is allowed, and goes on with the same motion.
 
@@ -67,7 +72,7 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
         settings = Settings.from_keywords(**keywords)
         self.batch = Batch(limited(settings, max_episode_steps, self._has_own_limit), 1)
         self.observation_space, self.action_space = self.batch.spaces()
-        self.metadata = {**METADATA, "render_fps": 1 / self.chain.dt}
+        self.metadata = {**METADATA, "render_fps": frame_rate(self.chain)}
         self._screen = Screen(render_mode)
         self._observation = np.zeros((1, flatdim(self.observation_space)), np.float32)
         self._reward, self._ending = np.zeros(1), np.zeros((2, 1), bool)
@@ -112,7 +117,7 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
             self.render()
         info = step_info(batch, ending[0], _only_value)
         observation = self._observation.flatten()
-        return observation, self._reward.item(), info["is_success"], ending.item(1), info
+        return observation, self._reward.item(), ending.item(0), ending.item(1), info
 
     def render(self) -> Frame | None:
         frame: Frame | None = self._screen.show(self.batch, 0)

@@ -11,8 +11,12 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.envs.task import START_SPEED, SUCCESS_REWARD, observe, penalty, within
-from gym_bistable.physics.kernels import Floats, Springs, advance, holds
+from gym_bistable.envs import task
+from gym_bistable.envs.task import observe
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.kernels import advance, holds, sizes
+from gym_bistable.physics.model import Rig
+from gym_bistable.physics.tracing import constant
 
 # What `step` returns.
 OK, NAN_ACTION, UNRESOLVED = range(3)
@@ -22,10 +26,10 @@ _BLOCK = 128
 
 RULES = np.dtype(
     [
-        *((name, "f8") for name in ("dt", "max_force", "hold_time", "resolved_deformation")),
+        *((name, "f8") for name in ("dt", "max_command", "hold_time", "resolved_deformation")),
         *((name, "f8") for name in ("position_tolerance", "velocity_tolerance", "start_margin")),
         *((name, "f8") for name in ("position_noise", "velocity_noise", "force_noise", "spread")),
-        ("rest_share", "f8"),
+        *((name, "f8") for name in ("rest_share", "max_speed")),
         *((name, "i8") for name in ("rk4_substeps", "max_steps", "require_hold", "autoreset")),
     ]
 )
@@ -35,17 +39,23 @@ class Episodes(NamedTuple):
     """The state of B environments. Kernels take it as a plain tuple, which dispatches faster."""
 
     rules: NDArray[np.void]  # (1,) of RULES
-    nominal: Floats  # (5n,) the model's parameters
-    frame: Floats  # (5, n) see `observation_frame`
-    params: Floats  # (5n, B) each chain's own parameters
-    states: Floats  # (2n, B)
-    measured: Floats  # (2n, B) the states with sensor noise, or the same array
+    nominal: Floats  # (P,) the model's parameters
+    sensitivity: Floats  # (P,) see `Model`
+    frame: Floats  # see `observation_frame`
+    params: Floats  # (P, B) each chain's own parameters
+    states: Floats  # (S, B)
+    measured: Floats  # (S, B) the states with sensor noise, or the same array
     bits: Floats  # (n, B) the target, as 0 and 1
-    drive: Floats  # (2, B) the force (N), then the actuator's gain
+    drive: Floats  # (2, B) rows COMMAND, GAIN
     counters: NDArray[np.int64]  # (3, B) rows STEPS, ENDED, STREAM
+    uses: Floats  # (G, B) of each limit, in the last step
+    peak_use: Floats  # (1, B) of any limit, in the episode
 
 
+COMMAND, GAIN = range(2)
 STEPS, ENDED, STREAM = range(3)
+
+_links = constant(lambda structure: structure.links)
 
 
 @register_jitable
@@ -70,82 +80,106 @@ def _normal(counters: Any, j: int) -> Any:
 
 
 @register_jitable(inline="always")
-def _well(params: Floats, n: int, i: int, j: Any, bit: float) -> Any:
-    return bit * params[2 * n + i, j] - (1 - bit) * params[n + i, j]
+def _well(rig: Rig, params: Floats, i: int, j: Any, bit: float) -> Any:
+    s = sizes(rig)
+    return bit * params[s.delta1 + i, j] - (1 - bit) * params[s.delta0 + i, j]
 
 
 @register_jitable
-def _restart(e: Episodes, j: int, start: Floats, target: Floats) -> None:
+def _restart(rig: Rig, e: Episodes, j: int, start: Floats, target: Floats) -> None:
     """Begin an episode. `start` and `target` are bits, or empty for a random choice."""
-    rules, n = e.rules[0], len(e.bits)
+    rules, s = e.rules[0], sizes(rig)
     e.counters[STEPS, j] = e.counters[ENDED, j] = 0
+    e.peak_use[0, j] = 0.0
     if rules.spread > 0:
-        for row in range(5 * n):
-            factor = 1 + rules.spread * _symmetric(e.counters, j)
-            e.params[row, j] = e.nominal[row] * (1 / factor if row // n == 3 else factor)
-        e.drive[1, j] = 1 + rules.spread * _symmetric(e.counters, j)
+        for row in range(len(e.nominal)):
+            power = e.sensitivity[row]
+            if power != 0:
+                factor = 1 + rules.spread * _symmetric(e.counters, j)
+                e.params[row, j] = e.nominal[row] * (factor if power > 0 else 1 / factor)
+        if not s.stage:  # which goes where it is told
+            e.drive[GAIN, j] = 1 + rules.spread * _symmetric(e.counters, j)
 
+    for i in range(2 * s.links):
+        e.states[i, j] = 0.0
     at_rest = len(start) > 0 or _uniform(e.counters, j) < rules.rest_share
     trivial = True
     while trivial:
         trivial = at_rest and (len(start) == 0 or len(target) == 0)
-        for i in range(n):
+        for i in range(s.cells):
             e.bits[i, j] = target[i] if len(target) else 1.0 * (_uniform(e.counters, j) < 0.5)
             if at_rest:
                 bit = start[i] if len(start) else 1.0 * (_uniform(e.counters, j) < 0.5)
-                e.states[i, j], e.states[n + i, j] = _well(e.params, n, i, j, bit), 0.0
+                e.states[i, j] = _well(rig, e.params, i, j, bit)
                 trivial = trivial and bit == e.bits[i, j]
             else:
-                low = -e.params[n + i, j] - rules.start_margin
-                high = e.params[2 * n + i, j] + rules.start_margin
+                low = -e.params[s.delta0 + i, j] - rules.start_margin
+                high = e.params[s.delta1 + i, j] + rules.start_margin
                 e.states[i, j] = low + (high - low) * _uniform(e.counters, j)
-                fastest = START_SPEED * rules.velocity_tolerance
-                e.states[n + i, j] = fastest * _symmetric(e.counters, j)
+                if i < s.free:
+                    fastest = task.START_SPEED * rules.velocity_tolerance
+                    e.states[s.links + i, j] = fastest * _symmetric(e.counters, j)
 
 
 @register_jitable
-def _measure(e: Episodes, j: int) -> None:
-    rules, n = e.rules[0], len(e.bits)
-    nearer_error = 0.0
-    for i in range(n):
-        # Sensors see the masses, so each error enters the two springs on either side.
+def _measure(rig: Rig, e: Episodes, j: int) -> None:
+    """Sensors see the free masses, so each error enters every link that touches that mass."""
+    rules, s, links = e.rules[0], sizes(rig), _links(rig)
+    for i in range(2 * s.links):
+        e.measured[i, j] = e.states[i, j]
+    for mass in range(s.free):
         error = rules.position_noise * _normal(e.counters, j)
-        e.measured[i, j] = e.states[i, j] + error - nearer_error
-        e.measured[n + i, j] = e.states[n + i, j] + rules.velocity_noise * _normal(e.counters, j)
-        nearer_error = error
+        e.measured[s.links + mass, j] += rules.velocity_noise * _normal(e.counters, j)
+        for i, (near, far) in enumerate(links):
+            e.measured[i, j] += error * ((far == mass) - (near == mass))
 
 
 @register_jitable
-def _holds(springs: Springs, e: Episodes, j: int) -> bool:
+def _holds(rig: Rig, e: Episodes, j: int) -> bool:
     rules = e.rules[0]
     state, params = e.states[:, j].copy(), e.params[:, j].copy()
-    return holds(springs, state, params, rules.dt / rules.rk4_substeps, rules.hold_time, 0.0)
+    return holds(rig, state, params, rules.dt, rules.rk4_substeps, rules.hold_time, 0.0)
+
+
+@register_jitable
+def _wreck(rig: Rig, e: Episodes, j: int) -> None:
+    """A stage can stretch cubics past what any step resolves. That ends the episode, as broken."""
+    rules, s = e.rules[0], sizes(rig)
+    furthest = 0.9 * rules.resolved_deformation
+    for i in range(s.links):
+        e.states[i, j], e.states[s.links + i, j] = min(max(e.states[i, j], -furthest), furthest), 0
+    e.counters[STEPS, j], e.peak_use[0, j] = max(e.counters[STEPS, j], rules.max_steps - 1), np.inf
 
 
 @compiled()
 def restart(
-    arrays: Any, chosen: NDArray[np.bool_], start: Floats, target: Floats, observations: Any
+    rig: Rig,
+    arrays: Any,
+    chosen: NDArray[np.bool_],
+    start: Floats,
+    target: Floats,
+    observations: NDArray[np.float32],
 ) -> None:
     """Begin a new episode in each `chosen` environment, and observe them all.
 
     `start` and `target` have one row of bits for all, or one for each.
     """
-    e = Episodes(*arrays)
+    e, s = Episodes(*arrays), sizes(rig)
     rules = e.rules[0]
     for j in range(len(chosen)):
         if chosen[j]:
-            _restart(e, j, start[j % len(start)], target[j % len(target)])
+            _restart(rig, e, j, start[j % len(start)], target[j % len(target)])
             if rules.position_noise > 0 or rules.velocity_noise > 0:
-                _measure(e, j)
-        observe(e.frame, len(e.bits), e.measured, e.bits, j, observations)
+                _measure(rig, e, j)
+        observe(e.frame, s.links, s.cells, e.measured, e.bits, j, observations)
 
 
 @compiled()
 def step(
-    springs: Springs,
+    rig: Rig,
     arrays: Any,
     actions: Floats,
-    observations: Any,
+    observations: NDArray[np.float32],
     rewards: Floats,
     endings: NDArray[np.bool_],
     first: int,
@@ -153,59 +187,70 @@ def step(
 ) -> int:
     """Take one step in environments `first` to `last`.
 
-    `endings` (2, B) receives success, then truncation.
+    `endings` (2, B) receives arrival at the target, then truncation.
     """
-    e = Episodes(*arrays)
-    rules, _, frame, params, states, measured, bits, drive, counters = arrays
-    rule, n = rules[0], len(springs)
-    anywhere = e.nominal[:0]
+    e, s = Episodes(*arrays), sizes(rig)
+    rules, _, _, frame, params, states, measured, bits, drive, counters, uses, peak_use = arrays
+    rule, anywhere = rules[0], e.nominal[:0]
     for j in range(first, last):
         if np.isnan(actions[j]):
             return NAN_ACTION
 
-    resolved = True
+    all_resolved = True
     for low in range(first, last, _BLOCK):
         high = min(low + _BLOCK, last)
         # Unsigned indices spare every access a test for wrap-around.
         columns = range(np.uintp(low), np.uintp(high))
         for j in columns:
-            drive[0, j] = min(max(actions[j], -1.0), 1.0) * rule.max_force * drive[1, j]
+            drive[COMMAND, j] = min(max(actions[j], -1.0), 1.0) * rule.max_command * drive[GAIN, j]
         if rule.force_noise > 0:
             for j in range(low, high):
                 if not (rule.autoreset and counters[ENDED, j]):  # as alone, where it takes no step
-                    drive[0, j] += rule.force_noise * rule.max_force * _normal(counters, j)
+                    drive[COMMAND, j] += rule.force_noise * rule.max_command * _normal(counters, j)
+        if s.stage:
+            for j in columns:
+                speed = states[2 * s.links - 1, j]
+                drive[COMMAND, j] = task.governed(drive[COMMAND, j], speed, rule.max_speed, rule.dt)
 
-        advance(springs, states, drive, params, rule.dt, rule.rk4_substeps, low, high)
+        advance(rig, states, drive, params, rule.dt, rule.rk4_substeps, uses, low, high)
 
         for j in columns:
-            cost, success = 0.0, True
-            for i in range(n):
-                offset = states[i, j] - _well(params, n, i, j, bits[i, j])
-                velocity = states[n + i, j]
-                cost += penalty(offset, rule.position_tolerance)
-                cost += penalty(velocity, rule.velocity_tolerance)
-                success &= within(offset, rule.position_tolerance)
-                success &= within(velocity, rule.velocity_tolerance)
-                resolved &= abs(states[i, j]) < rule.resolved_deformation
+            cost, success, resolved = 0.0, True, True
+            for i in range(s.links):
+                offset, velocity = states[i, j] * (i < s.placed), states[s.links + i, j]
+                if i < s.cells:
+                    resolved &= abs(offset) < rule.resolved_deformation
+                    offset -= _well(rig, params, i, j, bits[i, j])
+                cost += task.penalty(offset, rule.position_tolerance)
+                cost += task.penalty(velocity, rule.velocity_tolerance)
+                success &= task.within(offset, rule.position_tolerance)
+                success &= task.within(velocity, rule.velocity_tolerance)
+            for i in range(s.gauges):
+                cost += task.limit_penalty(uses[i, j])
+                peak_use[0, j] = max(peak_use[0, j], uses[i, j])
             rewards[j], endings[0, j] = -cost, success
+            if not s.stage:
+                all_resolved &= resolved
+            elif not resolved:
+                _wreck(rig, e, np.intp(j))
 
         for j in columns:
             if rule.autoreset and counters[ENDED, j]:
-                _restart(e, np.intp(j), anywhere, anywhere)
+                _restart(rig, e, np.intp(j), anywhere, anywhere)
                 rewards[j], endings[0, j], endings[1, j] = 0.0, False, False
                 continue
             if endings[0, j]:
-                if rule.require_hold and not _holds(springs, e, np.intp(j)):
+                if rule.require_hold and not _holds(rig, e, np.intp(j)):
                     endings[0, j] = False
                 else:
-                    rewards[j] = SUCCESS_REWARD
+                    rewards[j] = task.SUCCESS_REWARD
             counters[STEPS, j] += 1
             endings[1, j] = counters[STEPS, j] >= rule.max_steps and not endings[0, j]
             counters[ENDED, j] = endings[0, j] or endings[1, j]
 
         if rule.position_noise > 0 or rule.velocity_noise > 0:
             for j in range(low, high):
-                _measure(e, j)
+                _measure(rig, e, j)
         for j in columns:
-            observe(frame, n, measured, bits, j, observations)
-    return OK if resolved else UNRESOLVED
+            observe(frame, s.links, s.cells, measured, bits, j, observations)
+    return OK if all_resolved else UNRESOLVED

@@ -11,13 +11,16 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gym_bistable.common.errors import InputError, real
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
 
 SUCCESS_REWARD = 50.0
 OBSERVATIONS = ("relative", "paper")
 MAX_SPREAD = 0.5
 START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
+
+# The rows of `observation_frame`.
+ORIGIN_0, ORIGIN_1, PER_METRE, PER_SPEED, SUMMED = range(5)
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,11 @@ class Noise:
     |---|---|
     | `position_noise` | standard deviation (m) of each measured position |
     | `velocity_noise` | standard deviation (m/s) of each measured velocity |
-    | `force_noise` | standard deviation of the force in each step, as a share of `max_force` |
+    | `force_noise` | standard deviation of the command in each step, as a share of its limit |
     | `spread` | the largest relative error of each parameter, drawn uniformly for each episode |
 
-    `spread` acts on each spring's `stiffness`, `delta0` and `delta1`, on each mass and its drag,
-    and on the actuator's gain, all independently.
+    `spread` acts independently on each spring's strength, on a cubic's `delta0` and `delta1`, on
+    each mass, drag, dashpot, friction and coupling, and on a force's gain.
     """
 
     position_noise: float = 0.0
@@ -58,10 +61,15 @@ def check_tolerances(chain: Chain) -> None:
             f"well's distance from zero ({nearest:g} m): try {nearest / 4:.2g}, and scale "
             "velocity_tolerance with it"
         )
+    if chain.structure.stage and chain.velocity_tolerance > (most := chain.max_command * chain.dt):
+        raise InputError(
+            f"velocity_tolerance ({chain.velocity_tolerance:g} m/s) must be a speed from which the "
+            f"stage can stop in one step: at most {most:.2g}"
+        )
 
 
 @register_jitable
-def within(offset: Any, tolerance: float) -> Any:
+def within(offset: Any, tolerance: Any) -> Any:
     """The success rule, for one deformation's distance from its target, or for one velocity."""
     return abs(offset) < tolerance
 
@@ -75,37 +83,70 @@ def penalty(offset: Any, tolerance: float) -> Any:
     return abs(offset) * (0.005 / tolerance)
 
 
-def succeeded(chain: Chain, states: Floats, targets: Floats) -> Any:
-    """Whether states (..., 2n) meet the success rule for target deformations (..., n)."""
-    placed = within(states[..., : chain.n] - targets, chain.position_tolerance)
-    return (placed & within(states[..., chain.n :], chain.velocity_tolerance)).all(axis=-1)
-
-
-def observation_frame(chain: Chain, kind: str) -> Floats:
-    """The constants (5, n) that `observe` needs, for a kind of observation."""
-    if kind not in OBSERVATIONS:
-        raise InputError(f"observation must be one of {', '.join(OBSERVATIONS)}, not {kind!r}")
-    if kind == "paper":
-        rows: list[Any] = [-chain.spring_lengths, -chain.spring_lengths, 1.0, 1.0, 1.0]
-    else:
-        scales = [0.1 / chain.position_tolerance, 0.1 / chain.velocity_tolerance]
-        rows = [np.negative(chain.delta0), np.array(chain.delta1), *scales, 0.0]
-    return np.array(np.broadcast_arrays(*rows))
+@register_jitable
+def limit_penalty(use: float) -> float:
+    """What one limit takes from the reward, by the share of its room that a step used."""
+    return min(max(2 * (use - 1), 0.0), 5.0)
 
 
 @register_jitable(inline="always")
-def observe(frame: Floats, n: int, states: Floats, bits: Any, column: Any, out: Any) -> None:
-    """Fill `out[column]` (3n,) from that column of `states` (2n, B) and the target `bits` (n, B).
+def governed(acceleration: float, speed: float, max_speed: float, dt: float) -> float:
+    """A stage's controller holds back what would take it past `max_speed`."""
+    return min(max(acceleration, (-max_speed - speed) / dt), (max_speed - speed) / dt)
+
+
+def tolerances(chain: Chain) -> Floats:
+    """The success rule's bound on each number of a state (S,). A floating rig may end anywhere."""
+    size = chain.structure.size
+    bounds = np.repeat([chain.position_tolerance, chain.velocity_tolerance], size)
+    bounds[size - chain.structure.nested : size] = np.inf
+    return bounds
+
+
+def succeeded(chain: Chain, states: Floats, targets: Floats) -> Any:
+    """Whether states (..., S) meet the success rule for the springs' targets (..., n)."""
+    offsets = np.array(states, float)
+    offsets[..., : chain.n] -= targets
+    return within(offsets, tolerances(chain)).all(axis=-1)
+
+
+def observation_size(chain: Chain) -> int:
+    return 2 * chain.structure.size + chain.n
+
+
+def observation_frame(chain: Chain, kind: str) -> Floats:
+    """The constants (5, links) that `observe` needs, for a kind of observation."""
+    if kind not in OBSERVATIONS:
+        raise InputError(f"observation must be one of {', '.join(OBSERVATIONS)}, not {kind!r}")
+    frame, n = np.zeros((5, chain.structure.size)), chain.n
+    if kind == "relative":
+        frame[ORIGIN_0, :n], frame[ORIGIN_1, :n] = np.negative(chain.delta0), chain.delta1
+        frame[PER_METRE] = 0.1 / chain.position_tolerance
+        frame[PER_SPEED] = 0.1 / chain.velocity_tolerance
+    elif chain.structure.size == n:
+        frame[[ORIGIN_0, ORIGIN_1]] = -chain.spring_lengths
+        frame[[PER_METRE, PER_SPEED, SUMMED]] = 1.0
+    else:
+        raise InputError("the 'paper' observation is for a series chain with no lag")
+    return frame
+
+
+@register_jitable(inline="always")
+def observe(
+    frame: Floats, links: int, n: int, states: Floats, bits: Floats, column: Any, out: Any
+) -> None:
+    """Fill `out[column]` (S + n,) from that column of `states` (S, B) and the target `bits` (n, B).
 
     "paper" is `(x, v, bits as 0 or 1)`. "relative" is `((u - target) / 0.05, v / 0.1, bits as
     ±1)`, whose divisors are ten tolerances. Outside compiled code, `column` may be a slice.
     """
-    paper = frame[4, 0]
+    paper = frame[SUMMED, 0]
     position = 0.0
-    for i in range(n):
-        bit = bits[i, column]
-        origin = (1 - bit) * frame[0, i] + bit * frame[1, i]
-        position = paper * position + (states[i, column] - origin) * frame[2, i]
+    for i in range(links):
+        bit = bits[min(i, n - 1), column]  # other links have both origins at zero
+        origin = (1 - bit) * frame[ORIGIN_0, i] + bit * frame[ORIGIN_1, i]
+        position = paper * position + (states[i, column] - origin) * frame[PER_METRE, i]
         out[column, i] = position
-        out[column, n + i] = states[n + i, column] * frame[3, i]
-        out[column, 2 * n + i] = bit - (1 - paper) * (1 - bit)
+        out[column, links + i] = states[links + i, column] * frame[PER_SPEED, i]
+        if i < n:
+            out[column, 2 * links + i] = bit - (1 - paper) * (1 - bit)

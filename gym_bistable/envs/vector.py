@@ -20,7 +20,7 @@ from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.single import Frame
 from gym_bistable.envs.stepping import ENDED
 from gym_bistable.envs.time_limit import limited
-from gym_bistable.physics.kernels import Floats
+from gym_bistable.physics.arithmetic import Floats
 
 _NEXT_STEP, _SAME_STEP = AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP  # slow to look up
 _VECTOR_KEYWORDS = ("num_envs", "vectorization_mode", "autoreset_mode", "threads")

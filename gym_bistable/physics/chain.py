@@ -1,22 +1,25 @@
-"""A chain of bistable springs, with its actuator and the meaning of "written"."""
+"""A chain of bistable springs, with its drive, its limits and the meaning of "written"."""
 
 import dataclasses
-import difflib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from gym_bistable.common.errors import InputError, real, whole
+from gym_bistable.common.errors import InputError, check_keys, whole
+from gym_bistable.physics import validation
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.cell import SHARED_KEYS, Cell, Part, plain
+from gym_bistable.physics.model import Model, build_model
+from gym_bistable.physics.scales import Scales
 from gym_bistable.physics.states import parse_state
+from gym_bistable.physics.structure import Structure
+from gym_bistable.physics.validation import MAX_SUBSTEPS, UNSET
 
-MAX_SPRINGS = 64
-MAX_STEPS = 100_000
-MAX_SUBSTEPS = 10_000
 MAX_HOLD_STEPS = 10_000_000
 
 # Springs 1 to 4 are those of Jules, Michel, Douin and Lechenault.
@@ -29,48 +32,83 @@ _ALLOWED_TURN = 0.3  # when the user does
 _RESOLVED_TURN = 1.0  # in a chain pumped far past its usual swing
 
 
-@dataclass(frozen=True)
+_PAPER = {
+    "dt": 0.1,
+    "position_tolerance": 0.005,
+    "velocity_tolerance": 0.01,
+    "hold_time": 60.0,
+    "max_steps": 200,
+}
+NUMERICAL = tuple(_PAPER)
+_FORMAT_1 = 13  # fields, which come first
+
+
+@dataclass(frozen=True, repr=False)
 class Chain:
-    """`n` equal masses joined by bistable springs, pushed at the end away from the wall.
+    """`n` masses and bistable springs, driven at one end. By default, the paper's.
 
     | field | meaning | unit |
     |---|---|---|
     | `delta0`, `delta1` | bit 0 rests at `u = -delta0`, bit 1 at `u = +delta1`; they set `n` | m |
-    | `eta` | viscous drag on each mass | kg/s |
-    | `mass`, `stiffness` | `m` and `k`, with `F = -k u (u + delta0) (u - delta1)` | kg, N/m³ |
-    | `max_force`, `dt` | the actuator's limit, and how long it holds each force | N, s |
+    | `cells` | in their place, a `Cell` for each spring, the furthest from the drive first | |
+    | `mass`, `eta`, `stiffness`, `friction`, ... | the defaults for every `Cell` | |
+    | `layout` | "series" or "mass-in-mass" | |
+    | `drive` | "force", on the last mass, or "stage", whose acceleration is commanded | |
+    | `max_force` | the limit of a force, by default 1 | N |
+    | `max_acceleration`, `max_speed`, `travel` | the limits of a stage | m/s², m/s, m |
+    | `lag`, `servo_damping` | a stage's delay behind its command, and its damping ratio | s |
+    | `lengths` | the springs' lengths at `u = 0`, by default `2 delta0` | m |
+    | `no_crossing` | whether no spring may be compressed past that length | |
+    | `dt`, `max_steps` | how long each command is held, and how many one write may take | s |
     | `substeps` | RK4 steps per control step; by default 10, or more if the chain needs them | |
-    | `max_steps` | control steps allowed for one write | |
     | `position_tolerance`, `velocity_tolerance` | the success rule | m, m/s |
-    | `hold_time` | how long a written state must last without force | s |
-    | `lengths` | the springs' lengths at `u = 0`, which shift positions only | m |
+    | `hold_time` | how long a written state must last once the drive has stopped | s |
+
+    `dt`, the tolerances, `hold_time` and `max_steps` are the paper's unless you give them. With
+    cells, a stage or inner masses they are chosen to suit instead, and `chosen` names them.
     """
 
-    delta0: Sequence[float] = _DELTA0[:3]
-    delta1: Sequence[float] = _DELTA1[:3]
+    delta0: Sequence[float] = UNSET
+    delta1: Sequence[float] = UNSET
     eta: float = 2.0
     mass: float = 1.0
     stiffness: float = 88.7
-    max_force: float = 1.0
-    dt: float = 0.1
+    max_force: float = UNSET
+    dt: float = UNSET
     substeps: int | None = None
-    max_steps: int = 200
-    position_tolerance: float = 0.005
-    velocity_tolerance: float = 0.01
-    hold_time: float = 60.0
+    max_steps: int = UNSET
+    position_tolerance: float = UNSET
+    velocity_tolerance: float = UNSET
+    hold_time: float = UNSET
     lengths: Sequence[float] | None = None
+    _: dataclasses.KW_ONLY
+    layout: str = "series"
+    drive: str = "force"
+    max_acceleration: float | None = None
+    max_speed: float | None = None
+    travel: Sequence[float] | None = None
+    lag: float | None = None
+    servo_damping: float | None = None
+    no_crossing: bool = False
+    friction: float | None = None
+    dashpot: float | None = None
+    max_load: float | None = None
+    stroke: Sequence[float] | None = None
+    inner_mass: float | None = None
+    coupling: float | None = None
+    coupling_dashpot: float | None = None
+    coupling_stroke: float | None = None
+    cells: Sequence[Cell] | None = None
+    _unset: tuple[str, ...] = field(default=(), init=False, compare=False)
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, _checked(field.name, value))
-        for name, values in (("delta1", self.delta1), ("lengths", self.lengths)):
-            if values is not None and len(values) != self.n:
-                raise InputError(
-                    f"delta0 has {self.n} values and {name} has {len(values)}: "
-                    "give one of each per spring"
-                )
+        values = {name: getattr(self, name) for name in KEYS}
+        self._set(_unset=tuple(name for name, value in values.items() if value is UNSET))
+        self._set(**validation.checked_fields(values, _DELTA0[:3], _DELTA1[:3]))
+        validation.check_nested(self.parts, self.structure)
+        if self.cells:
+            self._describe_cells()
+        self._choose_settings()
         if self.hold_time / self.dt > MAX_HOLD_STEPS:
             raise InputError(f"hold_time must be at most {MAX_HOLD_STEPS:,} times dt")
         if self.substeps is not None and self.substeps < (needed := self._needs(_ALLOWED_TURN)):
@@ -79,6 +117,42 @@ class Chain:
                 f"it needs at least {needed}, or leave substeps unset"
             )
 
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _describe_cells(self) -> None:
+        """Fill the fields that the cells decide: the wells, and means where no default is used."""
+        low, high = np.transpose([part.law.wells for part in self.parts])
+        for name, wells in (("delta0", tuple((-low).tolist())), ("delta1", tuple(high.tolist()))):
+            if getattr(self, name) not in (UNSET, wells):
+                raise InputError(f"this chain has cells, so give {name} in each of them")
+            self._set(**{name: wells})
+        for name in ("eta", "mass"):
+            if None not in (own := [getattr(cell, name) for cell in self.cells or ()]):
+                self._set(**{name: float(np.mean(own))})
+
+    def _choose_settings(self) -> None:
+        scales = self.scales
+        rules = {
+            "dt": scales.dt,
+            "position_tolerance": scales.position_tolerance,
+            "velocity_tolerance": lambda: scales.velocity_tolerance(
+                self.position_tolerance, self.dt
+            ),
+            "hold_time": lambda: float(f"{600 * self.dt:.3g}"),
+            "max_steps": lambda: scales.max_steps(self.dt),
+        }
+        for name, rule in rules.items():
+            if name in self._unset:
+                self._set(**{name: rule() if name in self.chosen else _PAPER[name]})
+
+    @property
+    def chosen(self) -> list[str]:
+        """The settings that were chosen to suit this chain."""
+        own = self.cells or self.structure.stage or self.structure.nested
+        return [name for name in _PAPER if own and name in self._unset]
+
     @classmethod
     def standard(cls, springs: int = 3, **settings: Any) -> "Chain":
         """The first `springs` (1 to 8) of the built-in springs, with any other `settings`."""
@@ -86,57 +160,114 @@ class Chain:
         return cls(delta0=_DELTA0[:n], delta1=_DELTA1[:n]).replace(**settings)
 
     def replace(self, **settings: Any) -> "Chain":
-        """A copy with some fields changed."""
-        check_keys(settings)
-        return dataclasses.replace(self, **settings)
+        """A copy with some fields changed. A cell's key changes in every cell.
+
+        What was chosen to suit the chain is chosen again.
+        """
+        check_keys(settings, KEYS)
+        changes = dict.fromkeys(self._unset, UNSET)
+        if self.cells or settings.get("cells"):
+            changes |= {"delta0": UNSET, "delta1": UNSET}
+        if self.cells and "cells" not in settings:
+            common = dict.fromkeys(settings.keys() & SHARED_KEYS)
+            changes["cells"] = [dataclasses.replace(cell, **common) for cell in self.cells]
+        return dataclasses.replace(self, **changes | settings)
+
+    def pinned(self) -> "Chain":
+        """An equal chain, whose copies keep its step, its tolerances and its `max_steps`."""
+        return dataclasses.replace(self) if self.chosen else self
 
     def to_dict(self) -> dict[str, Any]:
         """The fields that are set, as JSON and TOML can store them."""
-        fields = dataclasses.asdict(self).items()
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in fields if v is not None}
+        values = {name: getattr(self, name) for name in KEYS}
+        unused = {name for name in KEYS[_FORMAT_1:] if values[name] == getattr(Chain, name)}
+        if self.cells:
+            unused |= {"delta0", "delta1"}
+            unused |= set() if any(cell.delta0 for cell in self.cells) else {"stiffness"}
+        return plain({k: v for k, v in values.items() if v is not None and k not in unused})
+
+    @property
+    def format(self) -> int:
+        """The oldest version of our files that can hold this chain."""
+        return 2 if self.to_dict().keys() - KEYS[:_FORMAT_1] else 1
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)!r}" for name in self.to_dict())
+        return f"Chain({', '.join(fields)})"
+
+    @property
+    def as_cells(self) -> Sequence[Cell]:
+        """`cells`, or the cells that `delta0` and `delta1` stand for."""
+        if self.cells:
+            return self.cells
+        return [Cell(delta0=a, delta1=b) for a, b in zip(self.delta0, self.delta1, strict=True)]
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """Each cell, with the chain's defaults filled in."""
+        defaults = {k: v for k in SHARED_KEYS if (v := getattr(self, k)) is not None}
+        return validation.parts_of(self.as_cells, defaults, self.lengths, self.no_crossing)
+
+    @cached_property
+    def structure(self) -> Structure:
+        parts = self.parts
+        limits = [x for p in parts for x in (*p.stroke, p.max_load, p.coupling_stroke)]
+        return Structure(
+            "".join(p.law.letter for p in parts),
+            nested=self.layout == "mass-in-mass",
+            stage=self.drive == "stage",
+            lag=bool(self.lag),
+            dashpots=any(p.dashpot for p in parts),
+            friction=any(p.friction for p in parts),
+            limits=bool(self.travel or self.max_speed or any(map(math.isfinite, limits))),
+        )
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.structure, self.parts, self.max_command, self.max_speed or math.inf)
+
+    @cached_property
+    def model(self) -> Model:
+        servo = (self.lag, self.servo_damping or 1.0) if self.lag else None
+        return build_model(self.scales, self.travel, servo, self._frequency)
 
     @property
     def n(self) -> int:
         """The number of springs."""
-        return len(self.delta0)
+        return len(self.parts)
 
-    def rest(self, state: str) -> NDArray[np.float64]:
+    @property
+    def max_command(self) -> float:
+        """The limit of the force (N), or of the stage's acceleration (m/s²)."""
+        return self.max_acceleration or self.max_force
+
+    def rest(self, state: str) -> Floats:
         """The deformations (m) at which the bits of `state` rest."""
         return np.where(parse_state(state, self.n), self.delta1, np.negative(self.delta0))
 
-    def positions(self, deformations: ArrayLike) -> NDArray[np.float64]:
-        """The masses' distances (m) from the wall, for deformations of shape (..., n)."""
+    def positions(self, deformations: ArrayLike) -> Floats:
+        """In series, the masses' distances (m) from the wall, for deformations (..., n)."""
         return np.cumsum(np.asarray(deformations) + self.spring_lengths, axis=-1)
 
-    def deformations(self, positions: ArrayLike) -> NDArray[np.float64]:
+    def deformations(self, positions: ArrayLike) -> Floats:
         """The inverse of `positions`."""
         return np.diff(positions, axis=-1, prepend=0.0) - self.spring_lengths
 
     @property
-    def spring_lengths(self) -> NDArray[np.float64]:
+    def spring_lengths(self) -> Floats:
         """`lengths`, or twice `delta0`, which is what the paper's springs have."""
         return 2 * np.array(self.delta0) if self.lengths is None else np.array(self.lengths)
 
     @property
-    def parameters(self) -> NDArray[np.float64]:
-        """The fields of `equations.Parameters`, end to end, as the kernels take them."""
-        k, inverse_mass, eta = ([x] * self.n for x in (self.stiffness, 1 / self.mass, self.eta))
-        return np.array([*k, *self.delta0, *self.delta1, *inverse_mass, *eta])
-
-    @property
-    def springs(self) -> tuple[int, ...]:
-        """The springs' indices. Kernels are compiled for the length of this tuple."""
-        return tuple(range(self.n))
-
-    @property
     def start_margin(self) -> float:
         """How far (m) beyond its wells a random start may put a spring: 0.2 by default."""
-        return 40 * self.position_tolerance
+        confined = self.structure.limits or self.structure.stage
+        return 0.0 if confined else 40 * self.position_tolerance
 
     @property
     def natural_damping(self) -> float:
-        """The paper's scale `m^(1/2) k^(1/6) F_max^(1/3)` (kg/s), where drag rivals inertia."""
-        return float(self.mass ** (1 / 2) * self.stiffness ** (1 / 6) * self.max_force ** (1 / 3))
+        """Where drag rivals inertia (kg/s): the paper's `m^(1/2) k^(1/6) F_max^(1/3)`."""
+        return self.scales.natural_damping
 
     @cached_property
     def rk4_substeps(self) -> int:
@@ -148,10 +279,16 @@ class Chain:
         """The length (s) of one RK4 step."""
         return self.dt / self.rk4_substeps
 
+    @cached_property
+    def rough_substeps(self) -> int:
+        """Enough for a first guess, or for a gradient."""
+        return max(3, self.rk4_substeps // 3)
+
     @property
     def resolved_deformation(self) -> float:
         """The deformation (m) past which the springs are too stiff for the substeps."""
-        return _RESOLVED_TURN / self.substep / self._frequency(1.0)
+        stiffening = self.scales.stiffening
+        return _RESOLVED_TURN / self.substep / stiffening if stiffening else math.inf
 
     def unresolved(self) -> InputError:
         """The error for a trajectory that went past `resolved_deformation`."""
@@ -160,16 +297,14 @@ class Chain:
             f"{self.rk4_substeps} substeps cannot follow: set substeps to {4 * self.rk4_substeps}"
         )
 
-    def _frequency(self, deformation: float) -> float:
-        """The highest angular frequency of the chain, with every spring that far stretched."""
-        return 2 * deformation * math.sqrt(3 * self.stiffness / self.mass)
+    @cached_property
+    def _frequency(self) -> float:
+        return self.scales.highest_frequency(self.start_margin)
 
     def _needs(self, turn: float) -> int:
-        widest = max(*self.delta0, *self.delta1)
-        # A sudden full force overshoots to where its work equals the quartic potential.
-        overshoot = (4 * self.max_force / self.stiffness) ** (1 / 3)
-        swing = widest + max(overshoot, min(self.start_margin, 10 * widest))
-        needed = max(self._frequency(swing), self.eta / self.mass) * self.dt / turn
+        ratio = self.servo_damping or 1.0
+        servo = ratio * max(ratio, 1.0) / self.lag if self.lag else 0.0  # it need only be stable
+        needed = max(self._frequency, self.scales.damping_rate, servo) * self.dt / turn
         if not needed <= MAX_SUBSTEPS:
             raise InputError(
                 f"this chain is too stiff or too light for dt = {self.dt:g} s: it needs "
@@ -178,23 +313,4 @@ class Chain:
         return max(1, math.ceil(needed))
 
 
-def check_keys(settings: Mapping[str, Any]) -> None:
-    """Refuse a name that is not a field of `Chain`."""
-    known = [field.name for field in dataclasses.fields(Chain)]
-    for key in settings:
-        if key not in known:
-            close = difflib.get_close_matches(key, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
-            raise InputError(f"unknown key {key!r}: {hint}")
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name in ("delta0", "delta1", "lengths"):
-        values = value.tolist() if isinstance(value, np.ndarray) else value
-        if isinstance(values, str | bytes) or not isinstance(values, Sequence):
-            raise InputError(f"{name} must be a list with one length per spring, not {value!r}")
-        whole(f"the number of springs in {name}", len(values), 1, MAX_SPRINGS)
-        return tuple(real(f"{name} of spring {i}", x) for i, x in enumerate(values, 1))
-    if name in ("substeps", "max_steps"):
-        return whole(name, value, 1, MAX_SUBSTEPS if name == "substeps" else MAX_STEPS)
-    return real(name, value, zero_ok=name == "eta")
+KEYS = tuple(x.name for x in dataclasses.fields(Chain) if x.init)

@@ -1,86 +1,71 @@
-"""The equations of motion and the RK4 rule, each stated once.
+"""The springs' laws, the equations of motion, the limits and the RK4 rule, each stated once.
 
-They are plain arithmetic on lists with one entry per spring, so they run on anything that adds
-and multiplies: floats, NumPy arrays, `Dual` numbers for exact derivatives, and the symbols from
-which `tracing` builds machine code.
+They are plain arithmetic on lists, ordered as `structure` says. So they run on floats, on NumPy
+arrays, on `Dual` numbers for exact derivatives, and on the symbols from which `tracing` builds
+machine code. A force is that of a link on the mass at its far end, in N.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gym_bistable.physics.arithmetic import Number, inverse_root, look_up
-from gym_bistable.physics.structure import CUBIC, CURVE, TRUSS
+from gym_bistable.physics.arithmetic import Number, choose, inverse_root, larger, look_up
+from gym_bistable.physics.structure import CUBIC, CURVE, GROUND, TRUSS, Structure
+
+Numbers = Sequence[Number]
 
 
 class Parameters(NamedTuple):
-    """Each field has one entry per spring and mass, the wall's end first."""
+    """The numbers of one chain. `counts` says how many entries each field has."""
 
-    stiffness: Sequence[Number]  # N/m³
-    delta0: Sequence[Number]  # m
-    delta1: Sequence[Number]  # m
-    inverse_mass: Sequence[Number]  # 1/kg
-    eta: Sequence[Number]  # kg/s
-
-
-def spring_force(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
-    """The force (N) of a spring at deformation `u` (m) on the mass at its far end."""
-    return (-k * u) * ((u + delta0) * (u - delta1))
-
-
-def spring_energy(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
-    """The potential (J) of `spring_force`, zero on the barrier at `u = 0`."""
-    return k * u * u * (u * u / 4 + (delta0 - delta1) * u / 3 - delta0 * delta1 / 2)
-
-
-def rates(state: list[Number], external_force: Number, p: Parameters) -> list[Number]:
-    """The time derivative of `state`: the deformations `u`, then the masses' velocities `v`."""
-    n = len(state) // 2
-    u, v = state[:n], state[n:]
-    force = [spring_force(u[i], p.stiffness[i], p.delta0[i], p.delta1[i]) for i in range(n)]
-    net = [force[i] - force[i + 1] for i in range(n - 1)] + [force[-1] + external_force]
-
-    du = [v[0]] + [v[i] - v[i - 1] for i in range(1, n)]
-    dv = [(net[i] - p.eta[i] * v[i]) * p.inverse_mass[i] for i in range(n)]
-    return du + dv
+    strength: Numbers  # multiplies each spring's law: k (N/m³) for a cubic
+    delta0: Numbers  # m from the barrier to the well of bit 0
+    delta1: Numbers
+    inverse_mass: Numbers  # 1/kg
+    eta: Numbers  # kg/s, against the ground
+    friction: Numbers  # N
+    slip: Numbers  # m/s below which friction fades to zero
+    dashpot: Numbers  # kg/s, across each spring
+    coupling: Numbers  # N/m
+    coupling_dashpot: Numbers
+    servo_stiffness: Numbers  # 1/s²
+    servo_drag: Numbers  # 1/s
+    base: Numbers  # m, a truss bar's reach across the motion
+    bar: Numbers  # m, its length at rest
+    grid_start: Numbers  # m, where a curve's table begins
+    grid_density: Numbers  # its pieces per m
+    low: Numbers  # a gauge's use is 0 here ...
+    low_rate: Numbers  # ... and grows by this much for each unit below
+    high: Numbers
+    high_rate: Numbers
+    inverse_max_load: Numbers  # 1/N
+    quiet_energy: Numbers  # J, too little to reach any limit
 
 
-def rk4(state: list[Number], external_force: Number, p: Parameters, h: Number) -> list[Number]:
-    """`state` after one classical Runge-Kutta step of `h` seconds."""
+def counts(s: Structure) -> dict[str, int]:
+    n = s.cells
+    groups = {
+        "strength delta0 delta1": n,
+        "inverse_mass": s.free,
+        "eta": s.grounded,
+        "friction slip": s.grounded * s.friction,
+        "dashpot": n * s.dashpots,
+        "coupling coupling_dashpot": s.couplings,
+        "servo_stiffness servo_drag": int(s.lag),
+        "base bar": n * (TRUSS in s.laws),
+        "grid_start grid_density": n * (CURVE in s.laws),
+        "low low_rate high high_rate": s.gauges,
+        "inverse_max_load": n * s.limits,
+        "quiet_energy": int(s.limits),
+    }
+    return {name: count for names, count in groups.items() for name in names.split()}
 
-    def along(start: list[Number], slope: list[Number], length: Number) -> list[Number]:
-        return [y + length * dy for y, dy in zip(start, slope, strict=True)]
 
-    k1 = rates(state, external_force, p)
-    k2 = rates(along(state, k1, h * 0.5), external_force, p)
-    k3 = rates(along(state, k2, h * 0.5), external_force, p)
-    k4 = rates(along(state, k3, h), external_force, p)
-    slope = [a + b * 2.0 + c * 2.0 + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
-    return along(state, slope, h * (1 / 6))
+class System(NamedTuple):
+    """All that the equations need. `tables` has each cell's curve, as `look_up` takes it."""
 
-
-class Dual:
-    """A value with its derivative along one direction: forward-mode differentiation."""
-
-    def __init__(self, value: Number, slope: Number) -> None:
-        self.value, self.slope = value, slope
-
-    def __add__(self, other: Number) -> "Dual":
-        if isinstance(other, Dual):
-            return Dual(self.value + other.value, self.slope + other.slope)
-        return Dual(self.value + other, self.slope)
-
-    def __sub__(self, other: Number) -> "Dual":
-        if isinstance(other, Dual):
-            return Dual(self.value - other.value, self.slope - other.slope)
-        return Dual(self.value - other, self.slope)
-
-    def __mul__(self, other: Number) -> "Dual":
-        if isinstance(other, Dual):
-            slope = self.slope * other.value + self.value * other.slope
-            return Dual(self.value * other.value, slope)
-        return Dual(self.value * other, self.slope * other)
-
-    __rmul__ = __mul__
+    structure: Structure
+    p: Parameters
+    tables: Sequence[Any]
 
 
 def cubic_force(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
@@ -114,3 +99,112 @@ def curve_energy(u: Number, scale: Number, table: Any, start: Number, density: N
 
 FORCES: dict[str, Any] = {CUBIC: cubic_force, TRUSS: truss_force, CURVE: curve_force}
 ENERGIES: dict[str, Any] = {CUBIC: cubic_energy, TRUSS: truss_energy, CURVE: curve_energy}
+
+
+def _law(system: System, i: int) -> tuple[Any, ...]:
+    s, p, tables = system
+    if s.laws[i] == CUBIC:
+        return p.strength[i], p.delta0[i], p.delta1[i]
+    if s.laws[i] == TRUSS:
+        return p.strength[i], p.base[i], p.bar[i]
+    return p.strength[i], tables[i], p.grid_start[i], p.grid_density[i]
+
+
+def spring_force(system: System, i: int, u: Number) -> Number:
+    """Of spring `i`, at the deformation `u` (m) from its barrier."""
+    return FORCES[system.structure.laws[i]](u, *_law(system, i))
+
+
+def spring_energy(system: System, i: int, u: Number) -> Number:
+    """The potential (J) of `spring_force`, zero on the barrier."""
+    return ENERGIES[system.structure.laws[i]](u, *_law(system, i))
+
+
+def rates(system: System, state: Numbers, command: Number) -> list[Number]:
+    """The time derivative of `state`, under a force (N) or a stage's acceleration (m/s²)."""
+    s, p, _ = system
+    u, v = state[: s.size], state[s.size :]
+    du = [v[far] if near == GROUND else v[far] - v[near] for near, far in s.links]
+
+    force = [spring_force(system, i, u[i]) for i in range(s.cells)]
+    for i, dashpot in enumerate(p.dashpot):
+        force[i] = force[i] - dashpot * du[i]
+    for i, (k, c) in enumerate(zip(p.coupling, p.coupling_dashpot, strict=True), s.cells):
+        force.append(-(k * u[i] + c * du[i]))
+
+    dv = []
+    for j in range(s.free):
+        pulls = [f for f, (_, far) in zip(force, s.links, strict=False) if far == j]
+        pulls += [-f for f, (near, _) in zip(force, s.links, strict=False) if near == j]
+        if j == s.end:
+            pulls.append(command)
+        if j < s.grounded:
+            pulls.append(-(p.eta[j] * v[j]))
+        if j < len(p.friction):
+            direction = v[j] * inverse_root(v[j] * v[j] + p.slip[j] * p.slip[j])
+            pulls.append(-(p.friction[j] * direction))
+        dv.append(sum(pulls[1:], pulls[0]) * p.inverse_mass[j])
+    if s.lag:
+        dv.append(p.servo_stiffness[0] * u[s.elastic] - p.servo_drag[0] * v[s.end])
+    return du + dv + [command] * s.stage
+
+
+def rk4(system: System, state: Numbers, command: Number, h: Number) -> list[Number]:
+    """`state` after one classical Runge-Kutta step of `h` seconds."""
+
+    def along(slope: Numbers, length: Number) -> list[Number]:
+        return [y + length * dy for y, dy in zip(state, slope, strict=True)]
+
+    k1 = rates(system, state, command)
+    k2 = rates(system, along(k1, h * 0.5), command)
+    k3 = rates(system, along(k2, h * 0.5), command)
+    k4 = rates(system, along(k3, h), command)
+    slope = [a + b * 2.0 + c * 2.0 + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
+    return along(slope, h * (1 / 6))
+
+
+def energy(system: System, state: Numbers) -> Number:
+    """Of the springs, the couplings and the free masses (J)."""
+    s, p, _ = system
+    u, v = state[: s.size], state[s.size :]
+    parts = [spring_energy(system, i, u[i]) for i in range(s.cells)]
+    parts += [k * x * x * 0.5 for k, x in zip(p.coupling, u[s.cells :], strict=False)]
+    for speed, inverse_mass in zip(v, p.inverse_mass, strict=False):
+        parts.append(speed * speed * 0.5 * inverse_root(inverse_mass * inverse_mass))
+    return sum(parts[1:], parts[0])
+
+
+def stage_position(system: System, state: Numbers) -> Number:
+    """Where the command has put the stage (m), from where it rests in the all-zeros state."""
+    s, p, _ = system
+    if s.nested:
+        return sum(state[s.elastic + 1 : s.size], state[s.elastic])
+    return sum([*state[1 : s.size], *p.delta0], state[0])
+
+
+def stroke_uses(system: System, state: Numbers) -> list[Number]:
+    """For each gauge, the share of the room from rest to its limit that `state` takes."""
+    s, p, _ = system
+    readings = list(state[: s.elastic])
+    if s.stage:
+        readings += [stage_position(system, state), state[-1]]
+    return [
+        larger((x - p.high[i]) * p.high_rate[i], (p.low[i] - x) * p.low_rate[i])
+        for i, x in enumerate(readings[: s.gauges])
+    ]
+
+
+def load_uses(system: System, state: Numbers) -> list[Number]:
+    """Each spring's elastic force past either well, as a share of its `max_load`."""
+    p, uses = system.p, []
+    for i, inverse_max_load in enumerate(p.inverse_max_load):
+        u = state[i]
+        share = spring_force(system, i, u) * inverse_max_load
+        uses.append(choose(u - p.delta1[i], -share, choose(u + p.delta0[i], 0.0, share)))
+    return uses
+
+
+def limit_uses(system: System, state: Numbers) -> list[Number]:
+    """One number for each gauge, which is above 1 where a limit is broken."""
+    strokes, loads = stroke_uses(system, state), load_uses(system, state)
+    return [*map(larger, strokes, loads), *strokes[len(loads) :]]

@@ -18,7 +18,7 @@ from gym_bistable.physics import equations
 from gym_bistable.physics.arithmetic import PIECES, Floats
 from gym_bistable.physics.structure import CUBIC, CURVE, TRUSS
 
-MAX_KNOTS = 2000
+MAX_KNOTS = 300
 
 _SAMPLES = 16 * PIECES  # where a curve is searched
 
@@ -40,6 +40,11 @@ class Law(ABC):
     @abstractmethod
     def constants(self) -> tuple[Any, ...]:
         """What this law's function in `equations` takes after `u`, its strength first."""
+
+    @property
+    def barrier(self) -> float:
+        """Where `u` is zero (m), in the coordinate of the cell's `stroke`."""
+        return 0.0
 
     def load(self, u: ArrayLike) -> Floats:
         """The tension (N) that holds the spring at `u`."""
@@ -163,7 +168,6 @@ class Curve(Law):
 
     @property
     def barrier(self) -> float:
-        """Where `u` is zero (m), in the tester's coordinate."""
         return self.zeros[1]
 
     @property

@@ -1,7 +1,7 @@
-"""One chain under a given force, and its energy."""
+"""One chain under given commands: where it goes, whether it stays, and its energy."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.physics import kernels
+from gym_bistable.physics import equations, kernels
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.equations import spring_energy
-from gym_bistable.physics.kernels import Floats
 
 MAX_TOTAL_SUBSTEPS = 1e9
 
@@ -33,50 +32,91 @@ def interpreted() -> Iterator[None]:
         _interpreted.reset(token)
 
 
+def is_short(chain: Chain, steps: float) -> bool:
+    """Whether Python takes that many control steps in half a second. A rig's are too slow."""
+    return chain.format == 1 and chain.n * steps * chain.rk4_substeps <= 64_000
+
+
+def interpreted_if_short(chain: Chain, steps: float) -> AbstractContextManager[None]:
+    return interpreted() if is_short(chain, steps) else nullcontext()
+
+
 def _kernel(function: Any) -> Any:
     return function.py_func if _interpreted.get() else function
 
 
 def at_rest(chain: Chain, state: str) -> Floats:
-    """The deformations and velocities (2n,) of `state` at rest."""
-    return np.concatenate([chain.rest(state), np.zeros(chain.n)])
+    """The links' extensions and the masses' velocities (S,) of `state` at rest."""
+    return np.concatenate([chain.rest(state), np.zeros(2 * chain.structure.size - chain.n)])
 
 
-def simulate(
-    chain: Chain, start: Floats, forces: ArrayLike, durations: ArrayLike | None = None
-) -> Floats:
-    """The states (T + 1, 2n) from `start` on, under T forces (N).
-
-    Each force lasts for its duration (s), by default one control step. No RK4 step is longer
-    than the chain's own.
-    """
-    start, forces = np.array(start, dtype=float), np.array(forces, dtype=float)
-    if start.shape != (2 * chain.n,):
-        raise InputError(f"a state of this chain has {2 * chain.n} numbers, not {start.shape}")
-    spans = np.full(len(forces), chain.dt if durations is None else durations, dtype=float)
+def simulate_with_uses(
+    chain: Chain, start: ArrayLike, commands: ArrayLike, durations: ArrayLike | None = None
+) -> tuple[Floats, Floats]:
+    """`simulate`, and the highest use (T, G) of each limit under each command."""
+    start, commands = np.array(start, dtype=float), np.array(commands, dtype=float)
+    if start.shape != (size := 2 * chain.structure.size,):
+        raise InputError(f"a state of this chain has {size} numbers, not {start.shape}")
+    spans = np.full(len(commands), chain.dt if durations is None else durations, dtype=float)
     if spans.sum() / chain.substep > MAX_TOTAL_SUBSTEPS:
         raise InputError(
             f"the protocol lasts {spans.sum():.3g} s, and the limit for this chain is "
             f"{MAX_TOTAL_SUBSTEPS * chain.substep:.3g} s"
         )
-    states = _kernel(kernels.trajectory)(
-        chain.springs, start, forces, spans, chain.parameters, chain.substep
+    model = chain.model
+    states, uses = _kernel(kernels.trajectory)(
+        model.rig, start, commands, spans, model.params, chain.substep
     )
     if not np.abs(states[:, : chain.n]).max() < chain.resolved_deformation:
         raise chain.unresolved()
-    return states
+    return states, uses
 
 
-def holds(chain: Chain, state: Floats, clearance: float = 0.0) -> bool:
-    """Whether every bit of `state` (2n,) lasts for the chain's `hold_time` without force."""
-    state = np.array(state, dtype=float)
+def simulate(
+    chain: Chain, start: ArrayLike, commands: ArrayLike, durations: ArrayLike | None = None
+) -> Floats:
+    """The states (T + 1, S) from `start` on, under T forces (N) or accelerations (m/s²).
+
+    Each command lasts for its duration (s), by default one control step. No RK4 step is longer
+    than the chain's own.
+    """
+    return simulate_with_uses(chain, start, commands, durations)[0]
+
+
+def braking(chain: Chain, state: Floats) -> list[float]:
+    """The command that stops a stage in one step, if there is one and it is moving."""
+    moving = chain.structure.stage and abs(state[-1]) > 1e-9 * chain.velocity_tolerance
+    return [-float(state[-1]) / chain.dt] if moving else []
+
+
+def holds(
+    chain: Chain, state: ArrayLike, clearance: float = 0.0, params: Floats | None = None
+) -> bool:
+    """Whether every bit of `state` (S,) lasts for `hold_time`, within limits, with the drive off.
+
+    `params` are those of a chain that errs from this one.
+    """
+    state, model = np.array(state, dtype=float), chain.model
+    if any(abs(command) > chain.max_command for command in braking(chain, state)):
+        return False
+    params = model.params if params is None else np.ascontiguousarray(params)
     return _kernel(kernels.holds)(
-        chain.springs, state, chain.parameters, chain.substep, chain.hold_time, clearance
+        model.rig, state, params, chain.dt, chain.rk4_substeps, chain.hold_time, clearance
     )
 
 
 def energy(chain: Chain, states: Floats) -> Floats:
-    """Kinetic plus potential energy (J) of states (..., 2n)."""
-    u, v = states[..., : chain.n], states[..., chain.n :]
-    stored = spring_energy(u, chain.stiffness, np.array(chain.delta0), np.array(chain.delta1))
-    return np.sum(stored + 0.5 * chain.mass * v**2, axis=-1)
+    """Kinetic plus potential energy (J) of states (..., S), without a stage's own."""
+    return equations.energy(chain.model.system, list(np.moveaxis(states, -1, 0)))
+
+
+def stage_position(chain: Chain, states: Floats) -> Floats:
+    """Where the stage is told to be (m) in states (..., S), from its place in all zeros."""
+    return equations.stage_position(chain.model.system, list(np.moveaxis(states, -1, 0)))
+
+
+def displacements(chain: Chain, states: Floats) -> Floats:
+    """Each mass's displacement (m) in states (..., S), from where it rests in all zeros."""
+    size = chain.structure.size
+    extensions = states[..., :size] - at_rest(chain, "0" * chain.n)[:size]
+    return extensions @ np.linalg.inv(chain.structure.incidence).round().T

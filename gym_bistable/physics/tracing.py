@@ -1,201 +1,241 @@
-"""Turns `equations.rk4` into machine code, unrolled for the chain's length.
+"""Turns plain functions of `equations` into machine code, unrolled for the chain's structure.
 
-While Numba compiles, `rk4` runs once on `Symbol`s, whose arithmetic emits LLVM instructions. A
-symbol is one number, or a vector of numbers that belong to different chains. The whole control
-step then stays in registers, and no auto-vectoriser has to be persuaded.
+While Numba compiles, such a function runs once on `Symbol`s, whose arithmetic emits LLVM
+instructions. A symbol is one number, or a vector of numbers that belong to different chains. A
+whole control step then stays in registers, and no auto-vectoriser has to be persuaded.
 
-The intrinsics share one convention for arguments. A number or a 1-D array serves every lane. A
+Traced functions share one convention for arguments. A number or a 1-D array serves every lane. A
 2-D array has one column per chain, and is read from `column` on. Nothing checks bounds.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 from llvmlite import ir
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, overload
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
-from gym_bistable.physics.equations import Dual, Parameters, rk4
+from gym_bistable.physics.arithmetic import PIECES, TERMS, Number
+from gym_bistable.physics.equations import Numbers, System
+from gym_bistable.physics.model import Rig, plain_system, rows, structure_of, system_of
+from gym_bistable.physics.structure import Structure
 
-LANES = 16  # chains in one call of a batched intrinsic, on every processor
+LANES = 16  # chains in one call of a batched function, on every processor
+
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+
+
+class Code(Protocol):
+    """What a traced function does with its arguments."""
+
+    def system(self, params: Any) -> System: ...
+    def load(self, array: Any, count: int) -> list[Number]: ...
+    def store(self, array: Any, values: Numbers) -> None: ...
+    def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers: ...
 
 
 class Symbol:
     """A float64, or a vector of them, in the function that is being compiled."""
 
-    def __init__(self, code: "_Code", value: Any) -> None:
+    def __init__(self, code: "_Machine", value: Any) -> None:
         self.code, self.value = code, value
 
-    def _emit(self, operation: str, other: Any) -> Any:
-        if isinstance(other, float):
-            other = self.code.broadcast(ir.DoubleType()(other))
-        if not isinstance(other, Symbol):
+    def _emit(self, operation: str, *operands: Any) -> Any:
+        if not all(isinstance(x, Symbol | float) for x in operands):
             return NotImplemented
         emit = getattr(self.code.builder, operation)
         # "contract" allows fused multiply-adds, and no other rearrangement.
-        return Symbol(self.code, emit(self.value, other.value, flags=("contract",)))
+        return Symbol(self.code, emit(*map(self.code.value, operands), flags=("contract",)))
 
     def __add__(self, other: Any) -> Any:
-        return self._emit("fadd", other)
+        return self._emit("fadd", self, other)
 
     def __sub__(self, other: Any) -> Any:
-        return self._emit("fsub", other)
+        return self._emit("fsub", self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return self._emit("fsub", other, self)
 
     def __mul__(self, other: Any) -> Any:
-        return self._emit("fmul", other)
+        return self._emit("fmul", self, other)
 
-    def __neg__(self) -> "Symbol":
-        return Symbol(self.code, self.code.builder.fneg(self.value))
+    def __neg__(self) -> Any:
+        return self._emit("fneg", self)
+
+    def inverse_root(self) -> Any:
+        root = self.code.call("llvm.sqrt", [self.value])
+        return self._emit("fdiv", 1.0, Symbol(self.code, root))
+
+    def choose_between(self, above: Any, otherwise: Any) -> "Symbol":
+        code = self.code
+        positive = code.builder.fcmp_ordered(">", self.value, code.value(0.0))
+        return Symbol(code, code.builder.select(positive, *map(code.value, (above, otherwise))))
+
+    def look_up(self, first_piece: int) -> tuple["Symbol", list["Symbol"]]:
+        last = float(PIECES - 1)
+        inside = self.choose_between((self - last).choose_between(last, self), 0.0)  # NaN too
+        builder = self.code.builder
+        piece = builder.fptosi(inside.value, self.code.shaped(_INT32))
+        whole = Symbol(self.code, builder.sitofp(piece, self.code.type))
+        return self - whole, self.code.table_row(first_piece, piece)
 
 
-class _Code:
-    """Loads, stores and loops of symbols that are `width` chains wide."""
+class _Machine:
+    """`Code` that emits instructions, `width` chains wide. An argument is its type and value."""
 
-    def __init__(self, context: Any, builder: Any, width: int, column: Any) -> None:
-        self.context, self.builder, self.width, self.column = context, builder, width, column
-        self.type = ir.DoubleType() if width == 1 else ir.VectorType(ir.DoubleType(), width)
+    def __init__(self, context: Any, builder: Any, width: int, rig: Any, column: Any) -> None:
+        self.context, self.builder, self.width = context, builder, width
+        self.rig, self.column, self.type = rig, column, self.shaped(_DOUBLE)
 
-    def broadcast(self, number: Any) -> Symbol:
+    def shaped(self, element: Any) -> Any:
+        return element if self.width == 1 else ir.VectorType(element, self.width)
+
+    def everywhere(self, number: Any) -> Any:
         if self.width == 1:
-            return Symbol(self, number)
-        first = self.builder.insert_element(self.type(None), number, ir.IntType(32)(0))
-        everywhere = ir.VectorType(ir.IntType(32), self.width)(None)
-        return Symbol(self, self.builder.shuffle_vector(first, first, everywhere))
+            return number
+        first = self.builder.insert_element(self.shaped(number.type)(None), number, _INT32(0))
+        return self.builder.shuffle_vector(first, first, self.shaped(_INT32)(None))
 
-    def _address(self, kind: Any, value: Any, row: int) -> Any:
-        array = self.context.make_array(kind)(self.context, self.builder, value)
+    def value(self, x: Symbol | float) -> Any:
+        return x.value if isinstance(x, Symbol) else self.everywhere(_DOUBLE(x))
+
+    def call(self, intrinsic: str, arguments: list[Any], suffix: str = "") -> Any:
+        name = f"{intrinsic}.{f'v{self.width}' * (self.width > 1)}f64{suffix}"
+        signature = ir.FunctionType(self.type, [x.type for x in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, arguments)
+
+    def _array(self, argument: Any) -> Any:
+        return self.context.make_array(argument[0])(self.context, self.builder, argument[1])
+
+    def table_row(self, first_piece: int, piece: Any) -> list[Symbol]:
+        b = self.builder
+        offset = b.mul(b.zext(piece, self.shaped(_INT64)), self.everywhere(_INT64(8 * TERMS)))
+        row = b.add(offset, self.everywhere(b.ptrtoint(self._array(self.rig).data, _INT64)))
+        terms = []
+        for term in range(first_piece * TERMS, (first_piece + 1) * TERMS):
+            address = b.add(row, self.everywhere(_INT64(8 * term)))
+            pointer = b.inttoptr(address, self.shaped(_DOUBLE.as_pointer()))
+            if self.width == 1:
+                terms.append(b.load(pointer, align=8))
+            else:
+                gather = [pointer, _INT32(8), self.everywhere(cgutils.true_bit), self.type(None)]
+                terms.append(self.call("llvm.masked.gather", gather, f".v{self.width}p0"))
+        return [Symbol(self, term) for term in terms]
+
+    def _address(self, argument: Any, row: int) -> Any:
+        kind, array = argument[0], self._array(argument)
         index = [cgutils.intp_t(row), self.column][: kind.ndim]
         address = cgutils.get_item_pointer(self.context, self.builder, kind, array, index)
         return address if kind.ndim == 1 else self.builder.bitcast(address, self.type.as_pointer())
 
-    def load(self, kind: Any, value: Any, rows: int) -> list[Symbol]:
+    def system(self, params: Any) -> System:
+        structure = structure_of(self.rig[0].dtype)
+        count = max(span.stop for span in rows(structure).values())
+        return system_of(structure, self.load(params, count), int)
+
+    def load(self, array: Any, count: int) -> list[Number]:
+        kind, value = array
         if not isinstance(kind, types.Array):
-            return [self.broadcast(value)]
-        loaded = [self.builder.load(self._address(kind, value, r), align=8) for r in range(rows)]
-        return [self.broadcast(x) if kind.ndim == 1 else Symbol(self, x) for x in loaded]
+            number = self.context.cast(self.builder, value, kind, types.float64)
+            return [Symbol(self, self.everywhere(number))]
+        loaded = [self.builder.load(self._address(array, row), align=8) for row in range(count)]
+        return [Symbol(self, self.everywhere(x) if kind.ndim == 1 else x) for x in loaded]
 
-    def store(self, kind: Any, value: Any, symbols: list[Symbol]) -> None:
-        for row, symbol in enumerate(symbols):
-            self.builder.store(symbol.value, self._address(kind, value, row), align=8)
+    def store(self, array: Any, values: Numbers) -> None:
+        for row, x in enumerate(values):
+            self.builder.store(self.value(x), self._address(array, row), align=8)
 
-    def parameters(self, kind: Any, value: Any, n: int) -> Parameters:
-        count = len(Parameters._fields) * n
-        rows = self.load(kind, value, count)
-        return Parameters(*(rows[first : first + n] for first in range(0, count, n)))
-
-    def repeat(
-        self, times: Any, step: Callable[[list[Symbol]], list[Symbol]], start: list[Symbol]
-    ) -> list[Symbol]:
-        slots = [cgutils.alloca_once_value(self.builder, symbol.value) for symbol in start]
+    def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
+        slots = [cgutils.alloca_once_value(self.builder, self.value(x)) for x in start]
 
         def current() -> list[Symbol]:
             return [Symbol(self, self.builder.load(slot)) for slot in slots]
 
-        with cgutils.for_range(self.builder, times):
-            for slot, symbol in zip(slots, step(current()), strict=True):
-                self.builder.store(symbol.value, slot)
+        count = self.context.cast(self.builder, times[1], times[0], types.intp)
+        with cgutils.for_range(self.builder, count):
+            for slot, x in zip(slots, step(current()), strict=True):
+                self.builder.store(self.value(x), slot)
         return current()
 
 
-def _vector_width(rows: int) -> int:
-    """How many chains to move at once, where each has `rows` numbers that change.
+class _Python:
+    """`Code` that computes at once, for one chain in 1-D arrays."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+
+    def system(self, params: Any) -> System:
+        return plain_system(self.rig, params)
+
+    def load(self, array: Any, count: int) -> list[Number]:
+        return array[:count].tolist() if getattr(array, "ndim", 0) else [float(array)]
+
+    def store(self, array: Any, values: Numbers) -> None:
+        array[: len(values)] = values
+
+    def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
+        for _ in range(times):
+            start = step(start)
+        return start
+
+
+def _vector_width(numbers: int) -> int:
+    """How many chains to move at once, where each has that many `numbers` that change.
 
     Two registers to a number hide the latency of each stage, if there are registers enough.
     """
     register = 8 if "+avx512f" in get_host_cpu_features() else 4
-    return 2 * register if rows <= 6 else register
+    return 2 * register if numbers <= 6 else register
 
 
-@contextmanager
-def _each_vector(context: Any, builder: Any, lanes: int, rows: int, first: Any) -> Iterator[_Code]:
-    """A loop over `lanes` columns from `first` on."""
-    width = min(lanes, _vector_width(rows))
-    with cgutils.for_range(builder, cgutils.intp_t(lanes // width)) as loop:
-        column = builder.add(first, builder.mul(loop.index, cgutils.intp_t(width)))
-        yield _Code(context, builder, width, column)
+def _teach_numba(function: Any, result: Callable[[Structure], Any], lower: Any) -> None:
+    """`function` takes a `Rig` and anything else, and `result` gives its type."""
+
+    class Template(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Sequence[Any], _: Any) -> Any:
+            return result(structure_of(arguments[0].dtype))(*map(types.unliteral, arguments))
+
+    infer_global(function, types.Function(Template))
+    lower_builtin(function, types.VarArg(types.Any))(lower)
 
 
-def _integrator(lanes: int) -> Any:
-    """Advance `state` (2n rows) in place by `substeps` RK4 steps of `h` seconds under `force`."""
+def traced(body: Callable[..., None], lanes: int, copies: int = 1) -> Callable[..., None]:
+    """`body(code, *arguments)` as `function(rig, column, *arguments)`, for `lanes` columns.
 
-    @intrinsic
-    def integrate(
-        _: Any,
-        springs: Any,
-        state: Any,
-        force: Any,
-        params: Any,
-        h: Any,
-        substeps: Any,
-        column: Any,
-    ) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            n = len(springs)
-            with _each_vector(context, builder, lanes, 2 * n, args[6]) as code:
-                (push,) = code.load(force, args[2], 1)
-                p, length = code.parameters(params, args[3], n), code.broadcast(args[4])
-                start = code.load(state, args[1], 2 * n)
-                end = code.repeat(args[5], lambda y: rk4(y, push, p, length), start)
-                code.store(state, args[1], end)
-
-        index = types.intp
-        return types.void(springs, state, force, params, types.float64, index, index), generate
-
-    return integrate
-
-
-_integrate_one = _integrator(1)
-integrate_lanes = _integrator(LANES)
-
-
-def integrate_one(springs, state, force, params, h, substeps, column):  # type: ignore[no-untyped-def]
-    """One chain. Compiled callers get machine code; Python runs this, on a 1-D `state`."""
-    values, p = state.tolist(), Parameters(*params.reshape(-1, len(springs)).tolist())
-    for _ in range(substeps):
-        values = rk4(values, float(force), p, float(h))
-    state[:] = values
-
-
-@overload(integrate_one, inline="always")
-def _(springs, state, force, params, h, substeps, column):  # type: ignore[no-untyped-def]
-    return lambda springs, state, force, params, h, substeps, column: _integrate_one(
-        springs, state, force, params, h, substeps, column
-    )
-
-
-@intrinsic
-def differentiate_lanes(
-    _: Any,
-    springs: Any,
-    point: Any,
-    direction: Any,
-    params: Any,
-    h: Any,
-    substeps: Any,
-    column: Any,
-    out: Any,
-) -> Any:
-    """Store in `out` the derivative of a control step at `point`, along `direction`.
-
-    Both have 2n + 1 rows: the state, then the force.
+    `copies` of the state change in its loop. Called from Python, it runs as Python.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        size = 2 * len(springs)
-        with _each_vector(context, builder, LANES, 2 * size, args[6]) as code:
-            *values, force = code.load(point, args[1], size + 1)
-            *slopes, force_slope = code.load(direction, args[2], size + 1)
-            p, length = code.parameters(params, args[3], len(springs)), code.broadcast(args[4])
+    def function(rig: Rig, column: int, *arguments: Any) -> None:
+        body(_Python(rig), *arguments)
 
-            def substep(y: list[Symbol]) -> list[Symbol]:
-                state = list(map(Dual, y[:size], y[size:]))
-                state = rk4(state, Dual(force, force_slope), p, length)
-                return [x.value for x in state] + [x.slope for x in state]
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rig, (kind, first), *arguments = zip(signature.args, values, strict=True)
+        first, s = context.cast(builder, first, kind, types.intp), structure_of(rig[0].dtype)
+        width = min(lanes, _vector_width(copies * (2 * s.size + s.gauges)))
+        with cgutils.for_range(builder, cgutils.intp_t(lanes // width)) as loop:
+            column = builder.add(first, builder.mul(loop.index, cgutils.intp_t(width)))
+            body(_Machine(context, builder, width, rig, column), *arguments)
+        return context.get_dummy_value()
 
-            code.store(out, args[7], code.repeat(args[5], substep, values + slopes)[size:])
+    _teach_numba(function, lambda _: types.void, lower)
+    return function
 
-    index = types.intp
-    return types.void(springs, point, direction, params, types.float64, index, index, out), generate
+
+def constant(of: Callable[[Structure], Any]) -> Callable[[Rig], Any]:
+    """`of(structure)` as `function(rig)`, whose value compiled callers know beforehand."""
+
+    def function(rig: Rig) -> Any:
+        return of(structure_of(rig.dtype))
+
+    def lower(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        value = of(structure_of(signature.args[0].dtype))
+        return context.get_constant_generic(builder, signature.return_type, value)
+
+    _teach_numba(function, lambda structure: typeof(of(structure)), lower)
+    return function

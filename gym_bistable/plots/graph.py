@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.equations import spring_force
 from gym_bistable.physics.quasistatic import SlowForcing
 from gym_bistable.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure, save
 
@@ -37,27 +36,27 @@ def plot_graph(chain: Chain, slow: SlowForcing, path: PathLike) -> None:
 
 def draw_loops(axes: Any, chain: Chain, slow: SlowForcing) -> None:
     reach = 1.25 * np.abs(slow.switching_fields).max()
-    u = np.linspace(-2, 2, 4001) * max(*chain.delta0, *chain.delta1)
+    scale, unit = (1.0, "N") if reach > 1 else (1e3, "mN")
+    u = np.linspace(-1.05, 1.05, 8001) * max(abs(p.reach(reach)).max() for p in chain.parts)
     for i, fields in enumerate(slow.switching_fields):
-        load = -spring_force(u, chain.stiffness, chain.delta0[i], chain.delta1[i])
-        stable, shown = np.gradient(load) > 0, np.abs(load) < reach
+        load, (high, low) = chain.parts[i].load(u), chain.parts[i].law.turning_points
+        stable, shown = (u < low) | (u > high), np.abs(load) < reach
         colour = COLOURS[i % len(COLOURS)]
         axes.plot(
-            1e3 * np.where(stable & shown, load, np.nan),
+            scale * np.where(stable & shown, load, np.nan),
             1e3 * u,
             color=colour,
             label=f"spring {i + 1}",
         )
-        axes.plot(1e3 * load[~stable], 1e3 * u[~stable], color=colour, ls=":", lw=1)
-        low, high = u[~stable][[0, -1]]
+        axes.plot(scale * load[~stable], 1e3 * u[~stable], color=colour, ls=":", lw=1)
         jumps = ((high, u[load < fields[0]][-1]), (low, u[load > fields[1]][0]))
         for field, (before, after) in zip(fields, jumps, strict=True):
             arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 0, "shrinkB": 0}
             axes.annotate(
-                "", (1e3 * field, 1e3 * after), (1e3 * field, 1e3 * before), arrowprops=arrow
+                "", (scale * field, 1e3 * after), (scale * field, 1e3 * before), arrowprops=arrow
             )
     axes.axvline(0, color=GREY, lw=0.5)
-    axes.set(xlabel="steady force (mN)", ylabel="deformation (mm)")
+    axes.set(xlabel=f"steady force ({unit})", ylabel="deformation (mm)")
     axes.legend(
         frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
@@ -74,11 +73,13 @@ def draw_graph(axes: Any, slow: SlowForcing) -> None:
         label = axes.text(*place, state, ha="center", va="center", family="monospace", bbox=box)
         boxes[state] = label.get_bbox_patch()
     for before, after, force in graph.edges(data="force"):
+        bend = -0.5 if places[before][0] == places[after][0] else -0.15
         arrow = {
             "arrowstyle": "-|>",
             "color": RED if force > 0 else BLUE,
             "linestyle": "-" if force > 0 else "--",
-            "connectionstyle": "arc3,rad=-0.15",
+            "connectionstyle": f"arc3,rad={bend}",
+            "linewidth": 2.5 if [before, after] in slow.avalanches else 1,
             "patchA": boxes[before],
             "patchB": boxes[after],
         }
@@ -91,11 +92,12 @@ def draw_graph(axes: Any, slow: SlowForcing) -> None:
         Line2D([], [], color=BLUE, ls="--", label="slow push"),
         Patch(facecolor=ORANGE, edgecolor=INK, label="Garden of Eden"),
     ]
+    key += [Line2D([], [], color=INK, lw=2.5, label="avalanche")] * bool(slow.avalanches)
     axes.legend(
         handles=key,
         frameon=False,
         fontsize="small",
-        ncols=3,
+        ncols=4,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
     )

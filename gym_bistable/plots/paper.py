@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.motion import at_rest
 from gym_bistable.physics.quasistatic import SlowForcing
 from gym_bistable.physics.states import Transition
 from gym_bistable.plots.graph import check_size, draw_graph, draw_loops
@@ -39,10 +40,8 @@ def model_figure(chain: Chain, slow: SlowForcing) -> Figure:
     top, bottom = halves(figure, 2, height_ratios=[2.2, max(4.3, 0.17 * 2**chain.n)])
     state = [*slow.garden_of_eden, "0" * chain.n][0]
     scene = Scene(chain, top.subplots())
-    scene.draw(chain.rest(state), state, chain.max_force, 0.0)
-    scene.heading.set_text(
-        f"The state {state}: a wall, {chain.n} springs and masses, and a force on the last"
-    )
+    scene.draw(at_rest(chain, state)[None], state, chain.max_command, 0.0)
+    scene.heading.set_text(f"The state {state}: {chain.n} cells, and a {chain.drive} at the end")
     for part in (scene.goals, scene.goal_label, scene.force_label):
         part.set_visible(False)
     left, right = bottom.subplots(1, 2, width_ratios=[4.5, max(5, 2 * chain.n)])

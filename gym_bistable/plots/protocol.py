@@ -1,43 +1,140 @@
-"""A protocol: the force, and each spring's deformation against its two wells."""
+"""A protocol: the drive, and each spring's deformation against its wells and its limits."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from gym_bistable.files.text import PathLike
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.kernels import Floats
-from gym_bistable.plots.style import BIT_COLOURS, GREY, INK, RED, new_figure, save
+from gym_bistable.physics.laws import Curve
+from gym_bistable.physics.limits import between_steps, crossed_springs, first_breach
+from gym_bistable.physics.motion import stage_position
+from gym_bistable.plots.style import (
+    BIT_COLOURS,
+    GREEN,
+    GREY,
+    INK,
+    PURPLE,
+    RED,
+    SKY,
+    new_figure,
+    save,
+)
+
+_CELL_COLOURS = (GREEN, PURPLE, SKY, INK, GREY)
 
 
 def plot_protocol(
-    chain: Chain, times: Floats, forces: Any, states: Floats, title: str, path: PathLike
-) -> None:
-    """`times` (T + 1,) bound the T `forces`; `states` is (T + 1, 2n)."""
-    figure = new_figure(7, 1.9 + 1.05 * chain.n)
-    axes = figure.subplots(chain.n + 1, sharex=True)
-    draw_protocol(axes, chain, times, forces, states)
+    chain: Chain,
+    times: Floats,
+    commands: ArrayLike,
+    states: Floats,
+    title: str,
+    path: PathLike | None = None,
+) -> Figure:
+    """`times` (T + 1,) bound the T `commands`; `states` is (T + 1, S). Every substep is drawn."""
+    s, durations = chain.structure, np.diff(times)
+    elapsed, fine = between_steps(chain, states[0], commands, durations)
+    clock = times[0] + elapsed
+    loaded = any(part.max_load < np.inf for part in chain.parts)
+    count = 1 + 2 * s.stage + chain.n + bool(s.couplings) + loaded
+    figure = new_figure(7.5, 1.1 + 1.05 * count)
+    axes = list(figure.subplots(count, sharex=True))
+    panels = iter(axes)
+    if s.stage:
+        _draw_stage(next(panels), next(panels), chain, clock, fine)
+    _draw_command(next(panels), chain, times, commands)
+    _draw_springs([next(panels) for _ in chain.parts], chain, clock, fine)
+    if s.couplings:
+        limits = [part.coupling_stroke for part in chain.parts[: s.couplings]]
+        curves = 1e3 * fine[:, s.cells : s.elastic].T
+        _draw_cells(next(panels), "couplings\n(mm)", clock, curves, np.multiply(1e3, limits))
+    if loaded:
+        loads = [part.load(u) for part, u in zip(chain.parts, fine.T, strict=False)]
+        _draw_cells(next(panels), "loads (N)", clock, loads, [p.max_load for p in chain.parts])
+    if breach := first_breach(chain, states[0], commands, durations):
+        title += "\n" + str(breach).replace(", reaching", ",\nreaching")
+        for panel in axes:
+            panel.axvline(times[0] + breach.time, color=RED, lw=1)
     axes[0].set_title(title)
-    figure.legend(
-        *axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    figure.align_ylabels()
-    save(figure, path)
-
-
-def draw_protocol(axes: Any, chain: Chain, times: Floats, forces: Any, states: Floats) -> None:
-    """Onto n + 1 axes: the force first."""
-    axes[0].axhline(0, color=GREY, lw=0.5)
-    held = np.append(forces, forces[-1] if len(forces) else 0.0)
-    axes[0].plot(times, held, drawstyle="steps-post", color=RED)
-    axes[0].set(ylabel="force (N)", ylim=(-1.15 * chain.max_force, 1.15 * chain.max_force))
-    for i, panel in enumerate(axes[1:]):
-        for bit, well in enumerate((-chain.delta0[i], chain.delta1[i])):
-            panel.axhline(
-                1000 * well, color=BIT_COLOURS[bit], ls=("--", ":")[bit], label=f"well of bit {bit}"
-            )
-        panel.axhline(0, color=GREY, lw=0.5, label="barrier")
-        panel.plot(times, 1000 * states[:, i], color=INK)
-        panel.plot(times[[0, -1]], 1000 * states[[0, -1], i], "o", color=INK, ms=4)
-        panel.set_ylabel(f"$u_{{{i + 1}}}$ (mm)")
     axes[-1].set_xlabel("time (s)")
+    key = {x.get_label(): x for panel in axes for x in panel.get_legend_handles_labels()[0]}
+    figure.legend(handles=key.values(), loc="outside lower center", ncols=4, frameon=False)
+    figure.align_ylabels()
+    if path is not None:
+        save(figure, path)
+    return figure
+
+
+def draw_protocol(
+    axes: Sequence[Axes], chain: Chain, times: Floats, commands: ArrayLike, states: Floats
+) -> None:
+    """Onto n + 1 axes, the command first. Only the springs' columns of `states` are needed."""
+    _draw_command(axes[0], chain, times, commands)
+    _draw_springs(axes[1:], chain, times, states)
+    axes[-1].set_xlabel("time (s)")
+
+
+def _draw_limits(panel: Axes, values: ArrayLike, label: str = "limit") -> None:
+    for value in np.unique(values):
+        if np.isfinite(value):
+            panel.axhline(value, color=RED, lw=0.8, ls="-.", label=label)
+
+
+def _draw_stage(place: Axes, speed: Axes, chain: Chain, times: Floats, states: Floats) -> None:
+    place.plot(times, 1e3 * stage_position(chain, states), color=INK)
+    place.set_ylabel("stage (mm)")
+    _draw_limits(place, np.multiply(1e3, chain.travel or ()))
+    speed.plot(times, states[:, -1], color=INK)
+    speed.set_ylabel("speed (m/s)")
+    _draw_limits(speed, np.multiply(chain.scales.max_speed, [-1, 1]))
+
+
+def _draw_command(panel: Axes, chain: Chain, times: Floats, commands: ArrayLike) -> None:
+    held = np.asarray(commands, float)
+    held = np.append(held, held[-1] if len(held) else 0.0)
+    panel.axhline(0, color=GREY, lw=0.5)
+    stage = chain.structure.stage
+    panel.plot(times, held, drawstyle="steps-post", color=INK if stage else RED)
+    if stage:
+        _draw_limits(panel, [-chain.max_command, chain.max_command])
+    reach = 1.15 * max(chain.max_command, abs(held).max())
+    panel.set(ylabel="acceleration\n(m/s²)" if stage else "force (N)", ylim=(-reach, reach))
+
+
+def _draw_springs(panels: Sequence[Axes], chain: Chain, times: Floats, states: Floats) -> None:
+    crossed = crossed_springs(chain, states)
+    for i, (panel, part) in enumerate(zip(panels, chain.parts, strict=True)):
+        u = 1e3 * states[:, i]
+        for bit, well in enumerate(part.law.wells):
+            style = ("--", ":")[bit]
+            panel.axhline(1e3 * well, color=BIT_COLOURS[bit], ls=style, label=f"well of bit {bit}")
+        panel.axhline(0, color=GREY, lw=0.5, label="barrier")
+        _draw_limits(panel, 1e3 * part.bounds)
+        if i + 1 in crossed:
+            touch = -1e3 * chain.spring_lengths[i]
+            below, label = np.minimum(u, touch), "masses have crossed"
+            panel.fill_between(times, below, touch, color=RED, alpha=0.35, lw=0, label=label)
+        if isinstance(part.law, Curve) and part.law.measured:
+            low, high = 1e3 * np.subtract(part.law.measured, part.law.barrier)
+            slack = 1e3 * chain.position_tolerance / 4
+            guessed = np.where((u < low - slack) | (u > high + slack), u, np.nan)
+            if np.isfinite(guessed).any():
+                panel.plot(times, guessed, color=GREY, lw=6, alpha=0.6, label="not measured")
+        panel.plot(times, u, color=INK)
+        panel.plot(times[[0, -1]], u[[0, -1]], "o", color=INK, ms=4)
+        panel.set_ylabel(f"$u_{{{i + 1}}}$ (mm)")
+
+
+def _draw_cells(
+    panel: Axes, name: str, times: Floats, curves: Sequence[Floats] | Floats, limits: ArrayLike
+) -> None:
+    for i, curve in enumerate(curves):
+        label = f"cell {i + 1}" if len(curves) <= len(_CELL_COLOURS) else None
+        panel.plot(times, curve, color=_CELL_COLOURS[i % len(_CELL_COLOURS)], lw=1, label=label)
+    _draw_limits(panel, np.multiply([[-1], [1]], limits))
+    panel.set_ylabel(name)

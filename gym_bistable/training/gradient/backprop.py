@@ -3,12 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.envs.batch import Batch, Flags, Observations
-from gym_bistable.physics.kernels import Floats, linearise
+from gym_bistable.envs.stepping import COMMAND, GAIN
+from gym_bistable.envs.task import PER_METRE, PER_SPEED
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.kernels import linearise
+from gym_bistable.physics.model import rows
+from gym_bistable.physics.structure import Structure
 from gym_bistable.training import mlp
 from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles
+
+_LIMIT_AIM = 0.85  # the share of the room to a limit that is free
 
 
 class Cost(NamedTuple):
@@ -18,7 +26,8 @@ class Cost(NamedTuple):
     units of the "relative" observation. Force passes along the chain as the cube of a deformation,
     so an inner spring moves only while the outer ones swing wide. A plain distance charges for
     those swings, and a policy settles for writing the outer bits. Nested under a logarithm, they
-    are cheap for as long as an inner spring is wrong.
+    are cheap for as long as an inner spring is wrong. A step also pays for its use of each limit
+    past a share that is free.
     """
 
     weights: Floats  # (n,)
@@ -26,30 +35,42 @@ class Cost(NamedTuple):
     floor: float  # added to each distance in quadrature, which makes it smooth at zero
     knee: float
     clip: float  # the largest norm of one rollout's adjoint
+    limits: float = 1.0  # the weight of the excess over that share
+
+
+def _cells_of(s: Structure) -> NDArray[np.intp]:
+    """The cell that each number of a state counts toward, or -1 for the anchor."""
+    n = s.cells
+    links = [*range(n), *range(s.couplings), *[n - 1] * s.lag, *[-1] * s.nested]
+    return np.array(links + [j % n if j < s.free else n - 1 for j in range(s.size)])
 
 
 @compiled()
-def _add_cost(cost: Cost, share: float, errors: Floats, scales: Floats, adjoint: Floats) -> float:
-    """One step's cost. Its gradient by the scaled state is added to `adjoint` (2n, B)."""
-    total, n = 0.0, len(cost.weights)
-    pulls = np.empty(n)
+def _add_cost(
+    cost: Cost, share: float, cells: NDArray[np.intp], errors: Floats, adjoint: Floats
+) -> float:
+    """One step's cost, from the scaled `errors` (S, B). Its gradient is added to `adjoint`."""
+    total, n, size = 0.0, len(cost.weights), len(cells)
+    pulls = np.zeros(n + 1)  # the last is the anchor's
     for j in range(adjoint.shape[1]):
+        pulls[:] = 0.0
+        for i in range(size):
+            pulls[cells[i]] += errors[i, j] ** 2 * (1.0 if 2 * i < size else cost.speed)
         squares = cost.floor**2
-        for i in range(n):
-            squares += (errors[i, j] * scales[i]) ** 2
-            squares += cost.speed * (errors[n + i, j] * scales[n + i]) ** 2
+        for k in range(n):
+            squares += pulls[k]
             distance = np.sqrt(squares)
-            total += share * cost.weights[i] * np.log1p(distance / cost.knee)
-            pulls[i] = share * cost.weights[i] / (distance * (cost.knee + distance))
-        pull = norm = 0.0
-        for i in range(n - 1, -1, -1):
-            pull += pulls[i]
-            adjoint[i, j] += pull * errors[i, j] * scales[i]
-            adjoint[n + i, j] += pull * cost.speed * errors[n + i, j] * scales[n + i]
-            norm += adjoint[i, j] ** 2 + adjoint[n + i, j] ** 2
+            total += share * cost.weights[k] * np.log1p(distance / cost.knee)
+            pulls[k] = share * cost.weights[k] / (distance * (cost.knee + distance))
+        pulls[n] = norm = 0.0
+        for k in range(n - 1, -1, -1):
+            pulls[k] += pulls[k + 1]
+        for i in range(size):
+            adjoint[i, j] += pulls[cells[i]] * errors[i, j] * (1.0 if 2 * i < size else cost.speed)
+            norm += adjoint[i, j] ** 2
         # One rollout that balances on a barrier would otherwise outweigh all the others.
         if norm > cost.clip**2:
-            for i in range(len(scales)):
+            for i in range(size):
                 adjoint[i, j] *= cost.clip / np.sqrt(norm)
     return total
 
@@ -62,18 +83,28 @@ def _step_back(
     gains: Floats,
     scales: Floats,
     adjoint: Floats,
+    by_use: Floats,
     gradient: Singles,
 ) -> Floats:
-    """The adjoint one step earlier. This step's gradient by the weights goes to `gradient`."""
+    """The adjoint one step earlier. This step's gradient by the weights goes to `gradient`.
+
+    A gain of zero marks a stage at its top speed, which then decides the command.
+    """
     size, count = adjoint.shape
     earlier = np.zeros((size + 1, count))
     for k in range(size + 1):
+        own = scales[k] if k < size else 1.0
         for i in range(size):
-            ratio = scales[i] / scales[k] if k < size else scales[i]
+            ratio = scales[i] / own
             for j in range(count):
                 earlier[k, j] += ratio * jacobians[k, i, j] * adjoint[i, j]
+        for i in range(len(by_use)):
+            for j in range(count):
+                earlier[k, j] += jacobians[k, size + i, j] * by_use[i, j] / own
     for j in range(count):
         work[GRADIENT, -1, j] = earlier[size, j] * gains[j] / count
+        if gains[j] == 0:
+            earlier[size - 1, j] -= earlier[size, j] / jacobians[size, size - 1, j] / scales[-1]
     mlp.backward(net, work, gradient)
     for i in range(size):
         for j in range(count):
@@ -88,9 +119,10 @@ class Tape:
     """
 
     def __init__(self, net: Net, batch: Batch, steps: int, substeps: int) -> None:
-        self.net, self.batch, self.substeps = net, batch, substeps
+        self.net, self.batch, self.substeps, e = net, batch, substeps, batch.episodes
         self.works = [mlp.workspace(net, batch.size) for _ in range(steps)]
-        self.points = np.empty((steps + 1, 2 * len(batch.springs) + 1, batch.size))
+        self.points = np.empty((steps + 1, len(e.states) + 1, batch.size))
+        self.uses = np.empty((steps, len(e.uses), batch.size))
 
     def roll(self, observations: Observations, steps: int) -> Flags:
         """Run the policy in the environments. Returns which of them met with success."""
@@ -100,23 +132,41 @@ class Tape:
             self.points[t, :-1] = e.states[:, : batch.size]
             work[VALUE, : observations.shape[1]] = observations.T
             batch.actions[:] = mlp.forward(self.net, work, True)
-            observations, _, (successes[t], _) = batch.step()
-            self.points[t, -1] = e.drive[0, : batch.size]
+            observations, _, (arrived, _) = batch.step()
+            successes[t] = arrived & batch.within_limits
+            self.points[t, -1], self.uses[t] = (
+                e.drive[COMMAND, : batch.size],
+                e.uses[:, : batch.size],
+            )
         self.points[steps, :-1] = e.states[:, : batch.size]
         return np.any(successes, axis=0)
 
     def gradient(self, cost: Cost, shares: Floats) -> tuple[float, Singles]:
         """The mean cost of the last rollouts, whose steps count by `shares`, and its gradient."""
-        batch, chain, n = self.batch, self.batch.settings.chain, len(self.batch.springs)
-        e = batch.episodes
-        params, bits = e.params[:, : batch.size].copy(), e.bits[:, : batch.size]
-        goals = np.vstack([np.where(bits, params[2 * n : 3 * n], -params[n : 2 * n]), 0 * bits])
-        scales, gains = e.frame[2:4].ravel(), e.drive[1, : batch.size] * chain.max_force
-        adjoint, loss = np.zeros_like(goals), 0.0
+        batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
+        e, s = batch.episodes, chain.structure
+        params, at = e.params[:, : batch.size].copy(), rows(s)
+        goals, scales = np.zeros((2 * s.size, batch.size)), e.frame[[PER_METRE, PER_SPEED]].ravel()
+        goals[: s.cells] = np.where(
+            e.bits[:, : batch.size], params[at["delta1"]], -params[at["delta0"]]
+        )
+        errors = (self.points[1 : steps + 1, :-1] - goals) * scales[:, None]
+        governed = abs(self.points[1 : steps + 1, -2]) > chain.scales.max_speed * (1 - 1e-9)
+        gains = np.where(governed, 0.0, e.drive[GAIN, : batch.size] * chain.max_command)
+
+        excess = np.maximum(self.uses[:steps] - _LIMIT_AIM, 0.0)
+        excess[:, s.gauges - s.stage :] = 0.0  # a stage keeps to its speed by itself
+        # Like a square at first, but one wild rollout must not outweigh the rest.
+        loss = cost.limits / steps * float((np.hypot(1, excess) - 1).sum())
+        by_use = cost.limits / steps * excess / np.hypot(1, excess)
+
+        adjoint, cells = np.zeros_like(goals), _cells_of(s)
         total, part = np.zeros((2, len(self.net[0])), np.float32)
-        for t in reversed(range(len(shares))):
-            loss += _add_cost(cost, shares[t], self.points[t + 1, :-1] - goals, scales, adjoint)
-            jacobians = linearise(batch.springs, self.points[t], params, chain.dt, self.substeps)
-            adjoint = _step_back(self.net, self.works[t], jacobians, gains, scales, adjoint, part)
+        for t in reversed(range(steps)):
+            loss += _add_cost(cost, shares[t], cells, errors[t], adjoint)
+            jacobians = linearise(batch.rig, self.points[t], params, chain.dt, self.substeps)
+            adjoint = _step_back(
+                self.net, self.works[t], jacobians, gains[t], scales, adjoint, by_use[t], part
+            )
             total += part
         return loss / batch.size, total

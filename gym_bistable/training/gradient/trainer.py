@@ -13,6 +13,7 @@ from gym_bistable.control.agent import Agent, Network
 from gym_bistable.control.score import Score
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.stepping import STREAM
+from gym_bistable.envs.task import observation_size
 from gym_bistable.physics.kernels import padded
 from gym_bistable.training import mlp
 from gym_bistable.training.gradient.backprop import Cost, Tape
@@ -41,7 +42,7 @@ class GradientRun:
 
     def __init__(self, job: Job, folder: RunFolder) -> None:
         self.job, self.folder, recipe, chain = job, folder, job.recipe, job.settings.chain
-        if wrong := (recipe.keys() - {"env_kwargs"}) ^ _KEYS:
+        if wrong := (recipe.keys() - {"env_kwargs", "limits"}) ^ _KEYS:
             raise InputError(
                 f"a gradient recipe has the keys {', '.join(sorted(_KEYS))}: check {min(wrong)!r}"
             )
@@ -49,7 +50,8 @@ class GradientRun:
             raise InputError("the gradient method has neither Paper environments nor TensorBoard")
         self.rate, ratio, speed, knee, floor, clip = (real(key, recipe[key]) for key in _NUMBERS)
         weights = ratio ** -np.arange(chain.n)
-        self.cost = Cost(weights / weights.mean(), speed, floor, knee, clip)
+        limits = real("limits", recipe.get("limits", 1.0), zero_ok=True)
+        self.cost = Cost(weights / weights.mean(), speed, floor, knee, clip, limits)
 
         self.generator = np.random.default_rng(job.seed)
         self.activation = job.start.activation if job.start else "silu"
@@ -61,16 +63,18 @@ class GradientRun:
         self.batch.seed(job.seed << 32)
         self.counters = _Counters(min(chain.max_steps, MAX_HORIZON))
         # A third of the substeps leave the gradient all but unchanged, and halve an update's time.
-        self.tape = Tape(
-            self.net, self.batch, self.counters.horizon, max(3, chain.rk4_substeps // 3)
-        )
+        self.tape = Tape(self.net, self.batch, self.counters.horizon, chain.rough_substeps)
         self.record = History(job.about)
 
     def _new_layers(self) -> Network:
         widths = self.job.recipe["net_arch"]
         if not isinstance(widths, list) or not 1 <= len(widths) <= 8:
             raise InputError(f"net_arch must be a list of 1 to 8 widths, not {widths!r}")
-        sizes = [3 * self.job.settings.chain.n, *(whole("a width", x, 1, 1024) for x in widths), 1]
+        sizes = [
+            observation_size(self.job.settings.chain),
+            *(whole("a width", x, 1, 1024) for x in widths),
+            1,
+        ]
         gains = [0.5, *[1.3] * (len(widths) - 1), 0.1]  # inputs are large, and forces start small
         return [
             (

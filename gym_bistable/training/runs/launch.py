@@ -104,7 +104,7 @@ def make_job(
     if start is not None:
         chain = start.on(chain).chain
     if env_id is None:
-        env_id = id_for(chain.n if chain else 3, start.observation if start else "relative")
+        env_id = id_for(chain, start.observation if start else "relative")
     elif env_id not in IDS:
         raise InputError(f"unknown environment {env_id!r}: the ids are {', '.join(IDS)}")
     env_id, recipe = load_recipe(env_id, hyperparams or FOLDER / f"{method}.yml")

@@ -34,7 +34,7 @@ class _Manager(ExperimentManager):
         self.job = job
 
     def read_hyperparameters(self) -> tuple[Recipe, Recipe]:
-        return copy.deepcopy(self.job.recipe) | {"env_kwargs": self.job.settings.keywords()}, {}
+        return copy.deepcopy(self.job.recipe) | {"env_kwargs": self.{"chain": None, **job.settings.keywords()}}, {}
 
     def create_log_folder(self) -> None:
         pass
