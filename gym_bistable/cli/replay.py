@@ -1,20 +1,28 @@
 """`replay`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from gym_bistable.cli.display import report, table, working
-from gym_bistable.cli.options import PICTURES, ChainChoice, common_options, output_file
+from gym_bistable.cli.options import (
+    PICTURES,
+    ChainChoice,
+    common_options,
+    output_file,
+    table_options,
+)
 
 
 @click.command()
 @click.argument("protocol", metavar="FILE")
 @click.option(
-    "--start", required=True, metavar="BITS", help="The state at rest before the first force."
+    "--start", required=True, metavar="BITS", help="The state at rest before the first row."
 )
-@output_file("--plot", "Draw the force and each spring's deformation.", PICTURES)
+@output_file("--plot", "Draw the drive and each spring's deformation.", PICTURES)
 @output_file("--gif", "Animate the chain.", (".gif",))
+@table_options("time", "force")
 @common_options
 def replay(
     protocol: str,
@@ -23,22 +31,24 @@ def replay(
     gif: Path | None,
     choice: ChainChoice,
     as_json: bool,
+    **reading: Any,
 ) -> bool:
-    """Run the protocol in a CSV file, and say where it ends.
+    """Run the protocol in a file, and say where it ends, and whether it keeps every limit.
 
-    Name the chain as you did for `write`: the file holds forces, not the chain.
+    FILE has times, with forces or a stage's positions. Name the chain as you did for `write`: the
+    file does not hold it.
     """
     from gym_bistable.control import playback
 
     chain = choice.over()
-    with working("Replaying"):
-        result = playback.replay(protocol, start, chain)
+    with working("Replaying") as progress:
+        result = playback.replay(protocol, start, chain, progress=progress, **reading)
     outcome = "holds" if result.holds else "does not hold"
     if plot or gif:
         from gym_bistable.plots.protocol import plot_protocol
         from gym_bistable.plots.scene import animate
 
-        motion = chain, result.times, result.forces, result.states
+        motion = chain, result.times, result.commands, result.states
         if plot:
             plot_protocol(
                 *motion, f"{start} → {result.state}, which {outcome} (η = {chain.eta:g} kg/s)", plot
@@ -47,13 +57,18 @@ def replay(
             animate(*motion, result.state, gif)
 
     duration = result.times[-1] - result.times[0]
-    ends = zip(result.deformations, chain.rest(result.state), result.velocities, strict=True)
+    # A cell's own mass is its inner one, if it has one.
+    speeds = result.velocities[chain.n * chain.structure.nested :][: chain.n]
+    ends = zip(result.deformations, chain.rest(result.state), speeds, strict=True)
     rows = [(i, *(f"{1e3 * x:.4g}" for x in end)) for i, end in enumerate(ends, 1)]
     lines = [
+        str(result.table),
         f"{start} → {result.state} after {result.steps} steps ({duration:.4g} s) "
         f"at η = {chain.eta:g} kg/s. It {outcome} for {chain.hold_time:g} s.",
+        *([f"But {result.breach}."] if result.breach else []),
+        *(["It keeps every limit."] if chain.structure.limits and not result.breach else []),
         table(["spring", "deformation (mm)", "its well (mm)", "velocity (mm/s)"], rows),
         *(f"Saved {path}" for path in (plot, gif) if path),
     ]
     report(as_json, result.to_dict(), lines)
-    return result.holds
+    return result.holds and result.within_limits

@@ -1,33 +1,56 @@
 """Runs a protocol file on a chain."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gym_bistable.common.errors import InputError
+from gym_bistable.common.progress import Progress, silent
+from gym_bistable.control.drives import Drive, force_drive, stage_drive
 from gym_bistable.control.protocol_file import read_protocol
-from gym_bistable.control.waveform import interval
+from gym_bistable.files.columns import Choice
+from gym_bistable.files.table import Table
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.motion import at_rest, holds, simulate
+from gym_bistable.physics.limits import Breach, first_breach
+from gym_bistable.physics.motion import MAX_TOTAL_SUBSTEPS, at_rest, holds, simulate
 from gym_bistable.physics.states import state_of
+
+_BURST = 1_000_000  # substeps between two chances to show progress, or to be interrupted
 
 
 @dataclass(frozen=True)
 class Replay:
-    """T `forces` (N), the `times` (T + 1,) that bound them, and the `states` (T + 1, 2n) then."""
+    """T `commands`, the `times` (T + 1,) that bound them, and the `states` (T + 1, S) then.
+
+    The commands are forces (N), or a stage's accelerations (m/s²). `holds` says whether the last
+    state lasts with the drive off, and `breach` is the first limit that was broken on the way.
+    """
 
     chain: Chain
     times: Floats
-    forces: Floats
+    commands: Floats
     states: Floats
     holds: bool
+    breach: Breach | None
+    table: Table
+
+    @property
+    def forces(self) -> Floats:
+        """The commands, unless a stage drives the chain."""
+        return self.commands[:0] if self.chain.structure.stage else self.commands
+
+    @property
+    def within_limits(self) -> bool:
+        return self.breach is None
 
     @property
     def steps(self) -> int:
-        return len(self.forces)
+        return len(self.commands)
 
     @property
     def deformations(self) -> Floats:
@@ -35,32 +58,77 @@ class Replay:
 
     @property
     def velocities(self) -> Floats:
-        return self.states[-1, self.chain.n :]
+        """Of each mass at the end: carriers, then inner masses, then any stage."""
+        structure = self.chain.structure
+        return self.states[-1, structure.size :][: structure.free + structure.stage]
 
     @property
     def state(self) -> str:
         return state_of(self.deformations)
 
     def to_dict(self) -> dict[str, Any]:
-        ends = {"deformations": self.deformations.tolist(), "velocities": self.velocities.tolist()}
-        return {"state": self.state, "holds": self.holds, "steps": self.steps, **ends}
+        return {
+            **{key: getattr(self, key) for key in ("state", "holds", "steps", "within_limits")},
+            "breach": self.breach and self.breach.to_dict(),
+            "deformations": self.deformations.tolist(),
+            "velocities": self.velocities.tolist(),
+            "columns": self.table.to_dict(),
+        }
 
 
-def replay(path: PathLike, start: str, chain: Chain | None = None) -> Replay:
-    """Apply the file's forces to `chain` at rest in `start`. The last lasts one control step."""
+def replay(
+    path: PathLike,
+    start: str,
+    chain: Chain | None = None,
+    *,
+    columns: Choice = None,
+    units: Choice = None,
+    sheet: str | None = None,
+    progress: Progress = silent,
+) -> Replay:
+    """Play the file's forces, or its stage's positions, on `chain` at rest in `start`.
+
+    `columns` and `units`, such as "1,3" and "ms,mN", overrule the file's header.
+    """
     chain = chain or Chain()
-    origin, table = at_rest(chain, start), read_protocol(path)
-    begins, forces = table.values["time"], table.values["force"]
-    last = interval(begins) or min([chain.dt, *np.diff(begins[: 2 * (len(begins) == 2)])])
-    # The substeps are chosen for forces up to the limit. The slack is for rounded figures.
-    if len(too_strong := np.flatnonzero(np.abs(forces) > chain.max_force * 1.001)):
-        row = too_strong[0]
-        raise InputError(
-            f"{path}, line {table.lines[row]}: {forces[row]:g} N is past this chain's "
-            f"max_force of {chain.max_force:g} N; raise it in a chain file"
+    origin = at_rest(chain, start)
+    table = read_protocol(path, chain.drive, columns, units, sheet)
+    drive = (
+        stage_drive(table, chain, origin) if chain.structure.stage else force_drive(table, chain)
+    )
+    try:
+        states, breach = _run(drive, origin, progress)
+    except InputError as error:
+        raise InputError(f"{table.name}: {drive.breach or error}") from None
+    first = min(filter(None, (drive.breach, breach)), key=lambda x: x.time, default=None)
+    held = holds(drive.chain, states[-1])
+    if (breach or not held) and not drive.breach and drive.rounding > 1e-6 * min(chain.delta1):
+        warnings.warn(
+            f"{table.name}: its positions are rounded to {drive.rounding:.2g} m, which can be "
+            "enough to upset a protocol with no margin",
+            stacklevel=2,
         )
-    durations = np.append(np.diff(begins), last)
+    return Replay(chain, drive.times, drive.commands, states, held, first, table)
+
+
+def _run(drive: Drive, origin: Floats, progress: Progress) -> tuple[Floats, Breach | None]:
+    """The states at the drive's times, and the first breach. A long drive goes in bursts."""
+    chain, durations = drive.chain, np.diff(drive.times)
     durations[np.isclose(durations, chain.dt, rtol=1e-9, atol=0)] = chain.dt  # undo rounding
-    states = simulate(chain, origin, forces, durations)
-    times = np.append(begins, begins[-1] + durations[-1])
-    return Replay(chain, times, forces, states, holds(chain, states[-1]))
+    if durations.sum() > (longest := MAX_TOTAL_SUBSTEPS * chain.substep):
+        raise InputError(
+            f"it lasts {durations.sum():.3g} s, and the limit for this chain is {longest:.3g} s"
+        )
+    parts = np.ceil(durations / chain.substep / _BURST).astype(int)
+    commands, spans = drive.commands.repeat(parts), (durations / parts).repeat(parts)
+    # Forces were checked as they were read, with slack for rounding.
+    judged = commands if chain.structure.stage else commands.clip(-chain.max_force, chain.max_force)
+    begins = np.cumsum(spans) - spans
+    edges = np.flatnonzero(np.diff(begins // (_BURST * chain.substep), prepend=-1, append=-1))
+    states, breach = [origin[None]], None
+    for done, (i, j) in enumerate(pairwise(edges)):
+        progress(done, len(edges) - 1, f"{begins[i]:.4g} s")
+        if not breach and (found := first_breach(chain, states[-1][-1], judged[i:j], spans[i:j])):
+            breach = replace(found, time=float(drive.times[0] + begins[i] + found.time))
+        states.append(simulate(chain, states[-1][-1], commands[i:j], spans[i:j])[1:])
+    return np.concatenate(states)[np.r_[0, parts.cumsum()]], breach

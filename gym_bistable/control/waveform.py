@@ -55,28 +55,32 @@ def interval(times: Floats) -> float | None:
 
 
 def accelerations_of(
-    times: Floats, places: Floats, error: float, step: float, usual: float
+    times: Floats, places: Floats, error: float, step: float, limit: float
 ) -> tuple[Floats, Floats]:
     """The bounds and accelerations of a motion from rest that passes within `error` of `places`.
 
     Differences of rounded positions are mostly noise, so this is a least-squares fit. It holds
     each acceleration for `step`, as a protocol does, or for less if the samples ask for it. Where
-    they leave a choice, it is for accelerations that are small beside `usual`.
+    they leave a choice, it is for small accelerations, and none past `limit`.
     """
-    floor, shortest = 1e-4 * usual * step**2, float(np.median(np.diff(times)))
+    floor, shortest = 1e-4 * limit * step**2, float(np.median(np.diff(times)))
     noise = max(error / math.sqrt(3), floor)
     while True:
         count = max(1, math.ceil((times[-1] - times[0]) / step - 1e-3))
         bounds = times[0] + step * np.arange(count + 1)
-        weight = max(noise / (usual * step**2), 1e-4)
-        fitted, misses = _spline((times - times[0]) / step, places, count, weight)
-        if np.abs(misses).max() <= 2 * error + 5 * floor or step <= shortest:
-            return np.append(bounds[:-1], times[-1]), fitted / step**2
+        unit, allowed = limit * step**2, 2 * error + 5 * floor
+        fits = _splines((times - times[0]) / step, (places - places[0]) / unit, count, noise / unit)
+        close = [fitted for fitted, miss in fits if miss * unit <= allowed]
+        if close or step <= shortest:
+            return np.append(bounds[:-1], times[-1]), limit * (close[-1] if close else fits[0][0])
         step /= 2
 
 
-def _spline(t: Floats, places: Floats, count: int, weight: float) -> tuple[Floats, Floats]:
-    """The second derivatives of a spline with whole knots and no slope at 0, and its misses."""
+def _splines(t: Floats, places: Floats, count: int, noise: float) -> list[tuple[Floats, float]]:
+    """The second derivatives and the largest miss of quadratic splines with whole knots.
+
+    The first is free, and those after it keep ever more of the derivatives within 1.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
@@ -89,9 +93,16 @@ def _spline(t: Floats, places: Floats, count: int, weight: float) -> tuple[Float
     pieces = np.arange(count)
     at = pieces.repeat(3), (pieces[:, None] + [-1, 0, 1]).clip(0).ravel()
     bends = sparse.csr_array((np.tile([1.0, -2, 1], count), at), (count, count + 1))
-    normal = (basis.T @ basis + weight**2 * (bends.T @ bends)).tocsc()
-    terms = spsolve(normal, basis.T @ (places - places[0]), permc_spec="NATURAL")
-    return bends @ terms, basis @ terms - (places - places[0])
+    normal, target = basis.T @ basis + max(noise, 1e-4) ** 2 * (bends.T @ bends), basis.T @ places
+    fits, pinned, stiff = [], np.zeros(count), 1e5 * len(t) / count
+    for _ in range(10):
+        pins = sparse.diags_array(stiff * np.abs(pinned))
+        matrix = (normal + bends.T @ pins @ bends).tocsc()
+        terms = spsolve(matrix, target + bends.T @ (stiff * pinned), permc_spec="NATURAL")
+        fits.append((fitted := bends @ terms, float(np.abs(basis @ terms - places).max())))
+        if np.array_equal(pinned, pinned := np.sign(fitted) * (np.abs(fitted) > 1)):
+            break
+    return fits
 
 
 def excess(
@@ -116,4 +127,6 @@ def excess(
         if (least := np.abs(values) - doubt).max() > limit:
             found.append((least.max(), t[(least > limit).argmax()], abs(values[least.argmax()])))
         stride = max(stride + 1, int(1.5 * stride))
-    return (max(float(max(found)[1]), float(times[1])), float(max(found)[2])) if found else None
+    if not found:
+        return None
+    return float(max(min(when for _, when, _ in found), times[1])), float(max(found)[2])

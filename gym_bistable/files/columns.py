@@ -23,7 +23,7 @@ class MissingColumnError(InputError):
 class Column:
     """Column `number`, from 1, under `heading`. Its figures are in `unit`, `scale` SI units each.
 
-    `doubt` says what had to be assumed, if anything.
+    `doubt` says what had to be assumed, if anything, and `stated` is False if that was the unit.
     """
 
     number: int
@@ -31,6 +31,7 @@ class Column:
     unit: str
     scale: float
     doubt: str = ""
+    stated: bool = True
 
     def __str__(self) -> str:
         return f"column {self.number}{f' ({self.heading})' * bool(self.heading)} in {self.unit}"
@@ -81,7 +82,7 @@ class Header:
         spare = [i for i in self.layout.numeric if i not in places.values()]
         guessed = []
         for field in missing:
-            if len(fitting := [i for i in spare if self._unit(field, i)[1]]) == 1:
+            if len(fitting := [i for i in spare if field.by_unit and self._unit(field, i)[1]]) == 1:
                 places[field.key] = fitting[0]
             elif len(spare) == len(missing) and all(map(self._untelling, spare)):
                 places[field.key] = spare[missing.index(field)]
@@ -214,4 +215,4 @@ class Header:
             doubts.append(
                 f"read in {unit}, though the header also says {other} (--units overrules)"
             )
-        return Column(at + 1, self.name(at), unit, scale, " and ".join(doubts))
+        return Column(at + 1, self.name(at), unit, scale, " and ".join(doubts), bool(stated))

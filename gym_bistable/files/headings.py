@@ -23,7 +23,8 @@ class Field:
     """A column to look for, in the SI `unit`. Flags call it `key`.
 
     `names` is a pattern for its heading, in lower case without the unit, and `words` one for any
-    word of a longer heading. With `gaps`, a cell may be empty, and is then NaN.
+    word of a longer heading. With `gaps`, a cell may be empty, and is then NaN. With
+    `by_unit`, the only column in such a unit will do, whatever its name.
     """
 
     key: str
@@ -32,6 +33,7 @@ class Field:
     words: str = ""
     required: bool = True
     gaps: bool = False
+    by_unit: bool = True
 
     def rank(self, heading: str) -> int:
         """3 for our own name, 2 for a usual one, 1 for a telling word, and otherwise 0."""

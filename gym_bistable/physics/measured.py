@@ -128,7 +128,7 @@ def read_spring(
     x, f = table.values["extension"][whole], table.values["force"][whole]
     if len(np.unique(np.rint((x - x.min()) * 500 / (np.ptp(x) or 1)) if len(x) else x)) < _FEWEST:
         raise InputError(f"{table.name}: a curve needs forces at {_FEWEST} extensions or more")
-    if "assumed" in table.columns["extension"].doubt and np.ptp(x) > 1:
+    if not table.columns["extension"].stated and np.ptp(x) > 1:
         raise InputError(
             f"{table.name} gives no unit of extension, and {np.ptp(x):.3g} m is unlikely: "
             "give the units, as in --units mm,N"

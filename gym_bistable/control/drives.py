@@ -1,0 +1,99 @@
+"""What a protocol file's rows ask of a chain's drive."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from gym_bistable.common.errors import InputError
+from gym_bistable.control import waveform
+from gym_bistable.files.table import MAX_ROWS, Table
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.limits import Breach
+from gym_bistable.physics.motion import stage_position
+
+_SLACK = 1.001  # on a limit of the drive, for rounded figures
+
+
+@dataclass(frozen=True)
+class Drive:
+    """T `commands` between T + 1 `times`, to be simulated on `chain`.
+
+    Where the drive's own limits were judged from the rows, `breach` is the verdict, and `chain`
+    has none that these commands could break. `rounding` (m) is that of the rows' positions.
+    """
+
+    chain: Chain
+    times: Floats
+    commands: Floats
+    breach: Breach | None = None
+    rounding: float = 0.0
+
+
+def force_drive(table: Table, chain: Chain) -> Drive:
+    times, forces = table.values["time"], table.values["force"]
+    # The substeps are chosen for forces up to the limit.
+    for row in np.flatnonzero(np.abs(forces) > chain.max_force * _SLACK)[:1]:
+        raise InputError(
+            f"{table.name}, line {table.lines[row]}: {forces[row]:g} N is past this chain's "
+            f"max_force of {chain.max_force:g} N; raise it in a chain file"
+        )
+    last = waveform.interval(times) or chain.dt
+    if len(times) == 2:  # which may be a long push and its end, or one step sampled twice
+        last = min(last, times[1] - times[0])
+    return Drive(chain, np.append(times, times[-1] + last), forces)
+
+
+def stage_drive(table: Table, chain: Chain, origin: Floats) -> Drive:
+    """For a stage at rest in the state `origin` at the first row, whatever position that gives."""
+    times, places = table.values["time"], table.values["position"]
+    if len(times) < 2 or times[-1] - times[0] > MAX_ROWS * chain.dt:
+        raise InputError(
+            f"{table.name}: a stage's waveform needs two rows or more, "
+            f"and may last {MAX_ROWS * chain.dt:.3g} s on this chain"
+        )
+    # Round figures far apart were typed so, and are exact.
+    scale = table.columns["position"].scale
+    step = abs(scale) * waveform.rounding(places / scale)
+    error = step / 2 if step <= np.ptp(places) / 20 else 0.0
+    places = places - places[0]
+    if "acceleration" in table.values:
+        accelerations = table.values["acceleration"][:-1]
+        miss = np.abs(waveform.motion(times, accelerations, times) - places).max()
+        if miss <= 2 * error + 1e-3 * chain.position_tolerance:
+            return Drive(chain, times, accelerations)
+        warnings.warn(
+            f"{table.name}: its accelerations miss its positions by {miss:.2g} m, "
+            "so only the positions were played",
+            stacklevel=3,
+        )
+    if waveform.interval(times):
+        counts = np.arange(len(times))
+        times = times[0] + counts * np.polyfit(counts, times - times[0], 1)[0]
+    bounds, accelerations = waveform.accelerations_of(
+        times, places, error, chain.dt, chain.max_command
+    )
+    breach = _breach(chain, times, places + stage_position(chain, origin), error)
+    free = chain.pinned().replace(
+        max_acceleration=max(chain.max_command, float(np.abs(accelerations).max())),
+        max_speed=None,
+        travel=None,
+        substeps=None if breach else chain.substeps,
+    )
+    return Drive(free, bounds, accelerations, breach, 2 * error)
+
+
+def _breach(chain: Chain, times: Floats, places: Floats, error: float) -> Breach | None:
+    """The first limit of the stage that any motion within `error` of `places` must break."""
+    found = []
+    for order, key in ((1, "max_speed"), (2, "max_acceleration")):
+        limit = getattr(chain, key)
+        if limit and (excess := waveform.excess(times, places, error, order, limit * _SLACK)):
+            found.append(Breach(key, None, *excess, limit))
+    for side, limit in zip((-1, 1), chain.travel or (), strict=False):
+        # The first position was rounded too.
+        if (outside := side * (places - limit) > 2 * error + 1e-9 * np.ptp(places)).any():
+            furthest = float(side * np.max(side * places))
+            found.append(Breach("travel", None, float(times[outside.argmax()]), furthest, limit))
+    return min(found, key=lambda breach: breach.time, default=None)
