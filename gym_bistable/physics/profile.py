@@ -65,11 +65,8 @@ class Profile:
             return None
         level = float(np.median(self.f[: flat + 1]))
         rise = flat + 1 + int(np.argmax(f[flat + 1 :] - level >= 0.25 * (f[top] - level)))
-        if rise - flat < 3:
-            return float(x[flat]), level
-        slope, start = np.polyfit(x[flat:rise] - x[flat], self.f[flat:rise] - level, 1)
-        back = np.clip(start / slope, 0, x[rise] - x[flat]) if slope > 0 else 0.0
-        return float(x[flat] - back), level
+        loose = self.f[:rise] - level <= max(self.noise, 0.002 * (f[top] - level))
+        return float(x[np.flatnonzero(loose).max(initial=0)]), level
 
     def first_force(self) -> tuple[float, float]:
         """The force at the first extension, and its uncertainty."""
