@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -19,11 +20,14 @@ from gym_bistable.cli.main import main
         ("write 000 010 --agent a.npz --csv a.npz", "overwrite the input a.npz"),
         ("write 000 010 --csv p.gif --gif new/../p.gif", "both name"),
         ("replay p.svg --start 000 --plot p.svg", "overwrite the input p.svg"),
+        ("write 0 1 --chain rig.toml --csv c.csv", "overwrite the input"),
         ("spring p.svg --plot p.svg", "overwrite the input p.svg"),
     ],
 )
 def test_an_output_is_never_an_input(refused, line, cause):
     Path("mine.toml").write_text("eta = 2")
+    Path("rig.toml").write_text('[[cell]]\ncurve = "c.csv"')
+    shutil.copy(Path(__file__).parents[1] / "examples/shells/shell_180.csv", "c.csv")
     os.link("mine.toml", "link")
     Path("p.svg").write_text("time_s,force_N\n0,1\n")
     save_agent(shipped_agent(Chain()), "a.npz")
