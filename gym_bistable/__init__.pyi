@@ -26,3 +26,4 @@ from .training.runs.launch import transfer as transfer
 from .training.tuning.study import tune as tune
 
 __version__: str
+from .physics.cell import Cell as Cell

@@ -90,6 +90,16 @@ class Agent:
             x = ACTIVATIONS[self.activation](x @ w + b)
         return np.tanh(x @ weight + bias)[..., 0]
 
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = True,
+    ) -> tuple[NDArray[np.float32], None]:
+        """Actions (..., 1) and no state, as Stable-Baselines3's tools ask of a model."""
+        return self.act(observation)[..., None].astype(np.float32), None
+
     def command(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> float:
         """The force (N), or a stage's acceleration (m/s²), to hold for the next `chain.dt`.
 

@@ -34,7 +34,8 @@ class _Manager(ExperimentManager):
         self.job = job
 
     def read_hyperparameters(self) -> tuple[Recipe, Recipe]:
-        return copy.deepcopy(self.job.recipe) | {"env_kwargs": self.{"chain": None, **job.settings.keywords()}}, {}
+        keywords = {"chain": None, **self.job.settings.keywords()}  # not over an id's own rig
+        return copy.deepcopy(self.job.recipe) | {"env_kwargs": keywords}, {}
 
     def create_log_folder(self) -> None:
         pass
