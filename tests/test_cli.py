@@ -24,6 +24,12 @@ def test_write_then_replay(cli):
         "state": "010",
         "holds": True,
         "steps": steps,
+        "within_limits": True,
+        "breach": None,
+        "columns": {
+            "time": {"column": 1, "heading": "time_s", "unit": "s"},
+            "force": {"column": 2, "heading": "force_N", "unit": "N"},
+        },
         "deformations": pytest.approx([-0.05, 0.02, -0.03], abs=0.005),
         "velocities": pytest.approx([0, 0, 0], abs=0.01),
     }

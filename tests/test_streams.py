@@ -54,3 +54,14 @@ def test_a_full_disk_or_a_closed_pipe_is_a_message(monkeypatch, refused, code):
 
     monkeypatch.setattr("sys.stdout", Failing())
     refused("graph --json", os.strerror(code))
+
+
+def test_an_interruption_inside_a_kernel_is_status_130(monkeypatch, cli):
+    def interrupted(*_, **__):
+        inner = SystemError()
+        inner.__cause__ = KeyboardInterrupt()
+        raise SystemError from inner
+
+    monkeypatch.setattr("gym_bistable.control.playback.replay", interrupted)
+    outcome = cli("replay p.csv --start 000")
+    assert (outcome.status, outcome.err) == (130, "Interrupted.\n")

@@ -53,6 +53,13 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     except OSError as error:  # a full disk, say
         where = f": {error.filename}" if error.filename else ""
         _leave(f"Error: {error.strerror or error}{where}", BAD_INPUT)
+    except SystemError as error:  # which is how Numba passes on a Ctrl-C
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if not isinstance(cause, KeyboardInterrupt):
+            raise
+        _leave("Interrupted.", INTERRUPTED)
     except click.Abort:
         _leave("Interrupted.", INTERRUPTED)
     sys.exit(1 if outcome is False else 0)

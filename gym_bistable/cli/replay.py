@@ -36,7 +36,7 @@ def replay(
     """Run the protocol in a file, and say where it ends, and whether it keeps every limit.
 
     FILE has times, with forces or a stage's positions. Name the chain as you did for `write`: the
-    file does not hold it.
+    file does not hold it. For a stage, --columns and --units take position in place of force.
     """
     from gym_bistable.control import playback
 
