@@ -20,6 +20,7 @@ IDS: dict[str, dict[str, Any]] = {
     "BistableShells-v0": {"chain": str(RIGS / "shells.toml")},
     "BistableMassInMass-v0": {"chain": str(RIGS / "mass_in_mass.toml")},
 }
+GOAL_ID = "BistableChainGoal-v0"
 
 
 def register() -> None:
@@ -32,6 +33,7 @@ def register() -> None:
             vector_entry_point="gym_bistable.envs.vector:BistableChainVectorEnv",
             kwargs=keywords,
         )
+    gymnasium.register(GOAL_ID, entry_point="gym_bistable.envs.goal:BistableChainGoalEnv")
 
 
 def id_for(chain: "Chain | None", observation: str = "relative") -> str:
