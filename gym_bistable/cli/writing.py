@@ -45,7 +45,7 @@ _controller_options = stack(
         type=int,
         metavar="N",
         help="Also try each transition N times on a noisy bench: by default 1 mm, 2 mm/s, 2% of "
-        "the force limit, and parameters off by up to 5%.",
+        "the force limit, and parameters off by up to 5%, or by a fitted chain's errors.",
     ),
     noise_options,
     common_options,
@@ -89,9 +89,12 @@ def _bench(
     noise = result.noise
     sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "
     drive = "acceleration" if controller.chain.structure.stage else "force"
+    spread = f"off by up to {100 * noise.spread:g}%"
+    if result.fitted:
+        spread = "drawn from the fit's errors" + f", then {spread}" * bool(noise.spread)
     conditions = (
         f"With {sensors if agent else ''}{drive} noise {100 * noise.force_noise:g}% of the limit, "
-        f"and parameters off by up to {100 * noise.spread:g}%:"
+        f"and parameters {spread}:"
     )
     return {"bench": result.to_dict()}, [conditions, f"{result}."]
 

@@ -16,7 +16,8 @@ from gym_bistable.envs.task import Noise, succeeded
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.motion import holds
-from gym_bistable.physics.states import MAX_SEED
+from gym_bistable.physics.states import MAX_SEED, Transition
+from gym_bistable.physics.variants import drawn
 
 MAX_TRIALS = 10_000_000
 
@@ -29,23 +30,41 @@ _Driver = Callable[[int, Observations, Flags], tuple[Floats, Flags]]
 def usual_noise(chain: Chain) -> Noise:
     """Sensors good to a fifth of the tolerances (1 mm, 2 mm/s), force to 2%, parameters to 5%.
 
-    A stage goes where it is told.
+    A stage goes where it is told, and a fitted chain has its own errors in place of the 5%.
     """
     force_noise = 0.0 if chain.structure.stage else 0.02
-    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, force_noise, 0.05)
+    spread = 0.0 if chain.errors else 0.05
+    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, force_noise, spread)
+
+
+def begin_trials(
+    batch: Batch, transitions: Sequence[Transition], seed: int, widen: float = 1.0
+) -> Observations:
+    """Start each transition on its own chain: a fit's errors times `widen`, then the spread."""
+    chain, e = batch.settings.chain, batch.episodes
+    batch.seed(seed)
+    observations = batch.begin(transitions)
+    if chain.errors:
+        own, nominal = e.params[:, : batch.size], e.nominal[:, None]
+        spread = np.divide(
+            own, nominal, out=np.ones_like(own), where=e.sensitivity[:, None] * nominal != 0
+        )
+        own[:] = spread * drawn(chain, batch.size, np.random.default_rng(seed), widen)
+    return observations
 
 
 @dataclass(frozen=True)
 class Reliability:
     """Of `trials`, `survived` broke no limit, ended in the right state and held.
 
-    `loop` is "open" or "closed".
+    `loop` is "open" or "closed". `fitted` says that the chains were drawn from a fit's errors.
     """
 
     trials: int
     survived: int
     loop: str
     noise: Noise
+    fitted: bool = False
 
     @property
     def share(self) -> float:
@@ -82,7 +101,8 @@ def bench_test(
 
     Without an `agent`, the commands are played blind. An agent instead reacts to its noisy sensors,
     and lets go by `Agent.is_written`, or when its steps run out. Either way the true chain is then
-    judged: no limit broken, every bit right, and holding.
+    judged: no limit broken, every bit right, and holding. A fitted chain is drawn from its
+    `errors`, and any `noise.spread` comes on top.
     """
     chain = protocols[0].chain
     noise = noise or usual_noise(chain)
@@ -92,11 +112,12 @@ def bench_test(
     for first in range(0, total, _BATCH):
         chosen = [protocols[i // trials] for i in range(first, min(first + _BATCH, total))]
         batch = Batch(settings, len(chosen))
-        batch.seed((whole("seed", seed, 0, MAX_SEED) << 32) + first)
+        ends = [(protocol.start, protocol.target) for protocol in chosen]
+        observations = begin_trials(batch, ends, (whole("seed", seed, 0, MAX_SEED) << 32) + first)
         driver = _closed_loop(agent.on(chain), batch, chosen) if agent else _open_loop(chosen)
-        survived += _survivors(batch, chosen, driver)
+        survived += _survivors(batch, observations, driver)
         progress(first + len(chosen), total, "bench trials")
-    return Reliability(total, survived, "closed" if agent else "open", noise)
+    return Reliability(total, survived, "closed" if agent else "open", noise, bool(chain.errors))
 
 
 def _open_loop(protocols: Sequence[Protocol]) -> _Driver:
@@ -122,9 +143,8 @@ def _closed_loop(agent: Agent, batch: Batch, protocols: Sequence[Protocol]) -> _
     return drive
 
 
-def _survivors(batch: Batch, protocols: Sequence[Protocol], drive: _Driver) -> int:
+def _survivors(batch: Batch, observations: Observations, drive: _Driver) -> int:
     chain, e = batch.settings.chain, batch.episodes
-    observations = batch.begin([(protocol.start, protocol.target) for protocol in protocols])
     running, step, survived = np.ones(batch.size, bool), 0, 0
     while running.any():
         (actions, let_go), sound = drive(step, observations, running), batch.within_limits

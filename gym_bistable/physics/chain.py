@@ -18,6 +18,7 @@ from gym_bistable.physics.model import Model, build_model
 from gym_bistable.physics.scales import Scales
 from gym_bistable.physics.states import parse_state
 from gym_bistable.physics.structure import Structure
+from gym_bistable.physics.uncertainty import Errors
 from gym_bistable.physics.validation import MAX_SUBSTEPS, UNSET
 
 MAX_HOLD_STEPS = 10_000_000
@@ -63,6 +64,7 @@ class Chain:
     | `substeps` | RK4 steps per control step; by default 10, or more if the chain needs them | |
     | `position_tolerance`, `velocity_tolerance` | the success rule | m, m/s |
     | `hold_time` | how long a written state must last once the drive has stopped | s |
+    | `errors` | what `fit` left uncertain, from which bench trials and `sturdy` draw | |
 
     `dt`, the tolerances, `hold_time` and `max_steps` are the paper's unless you give them. With
     cells, a stage or inner masses they are chosen to suit instead, and `chosen` names them.
@@ -99,6 +101,7 @@ class Chain:
     coupling_dashpot: float | None = None
     coupling_stroke: float | None = None
     cells: Sequence[Cell] | None = None
+    errors: Errors | None = None
     _unset: tuple[str, ...] = field(default=(), init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -106,6 +109,8 @@ class Chain:
         self._set(_unset=tuple(name for name, value in values.items() if value is UNSET))
         self._set(**validation.checked_fields(values, _DELTA0[:3], _DELTA1[:3]))
         validation.check_nested(self.parts, self.structure)
+        if self.errors:
+            self.errors.check_cells(self.n)
         if self.cells:
             self._describe_cells()
         self._choose_settings()
@@ -229,7 +234,7 @@ class Chain:
     @cached_property
     def model(self) -> Model:
         servo = (self.lag, self.servo_damping or 1.0) if self.lag else None
-        return build_model(self.scales, self.travel, servo, self._frequency)
+        return build_model(self.scales, self.travel, servo, self.frequency)
 
     @property
     def n(self) -> int:
@@ -298,13 +303,14 @@ class Chain:
         )
 
     @cached_property
-    def _frequency(self) -> float:
+    def frequency(self) -> float:
+        """The highest angular frequency (1/s) that the substeps must follow."""
         return self.scales.highest_frequency(self.start_margin)
 
     def _needs(self, turn: float) -> int:
         ratio = self.servo_damping or 1.0
         servo = ratio * max(ratio, 1.0) / self.lag if self.lag else 0.0  # it need only be stable
-        needed = max(self._frequency, self.scales.damping_rate, servo) * self.dt / turn
+        needed = max(self.frequency, self.scales.damping_rate, servo) * self.dt / turn
         if not needed <= MAX_SUBSTEPS:
             raise InputError(
                 f"this chain is too stiff or too light for dt = {self.dt:g} s: it needs "

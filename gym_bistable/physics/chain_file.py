@@ -71,6 +71,9 @@ def chain_text(chain: Chain) -> str:
         cells.append(
             f"\n[[cell]]\n{lines(cell)}" + (f"[cell.curve]\n{lines(curve)}" if curve else "")
         )
+    if errors := settings.pop("errors", None):
+        factor = "".join(f"  {_toml(row)},\n" for row in errors.pop("factor"))
+        cells.append(f"\n[errors]\n{lines(errors)}factor = [\n{factor}]\n")
     return lines(settings) + "".join(cells)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gym_bistable.common.errors import InputError, numbers, real, whole
 from gym_bistable.physics.cell import NESTED_KEYS, Cell, Part, checked
 from gym_bistable.physics.structure import Structure
+from gym_bistable.physics.uncertainty import Errors
 
 MAX_SPRINGS = 64
 MAX_STEPS = 100_000
@@ -107,7 +108,7 @@ def _checked(name: str, value: Any) -> Any:
                 f"travel = [{low:g}, {high:g}] must include 0, where the stage rests in all zeros"
             )
         return low, high
-    return checked(name, value)
+    return Errors.of(value) if name == "errors" else checked(name, value)
 
 
 def in_cell(number: int, make: Any, *arguments: Any) -> Any:

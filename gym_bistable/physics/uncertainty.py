@@ -1,0 +1,82 @@
+"""The parameters that a fit corrects, by name, and the errors that it leaves in them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gym_bistable.common.errors import InputError, check_keys, numbers
+from gym_bistable.physics.arithmetic import Floats
+
+# A name is one of these keys, then for a cell's key the cell's number from 1: "mass_2".
+CELL_UNITS = {
+    "scale": "",
+    "mass": "kg",
+    "inner_mass": "kg",
+    "coupling": "N/m",
+    "eta": "kg/s",
+    "dashpot": "kg/s",
+    "coupling_dashpot": "kg/s",
+    "friction": "N",
+}
+SERVO_UNITS = {"lag": "s", "servo_damping": ""}
+
+_NAME = re.compile(f"({'|'.join(CELL_UNITS)})_([1-9][0-9]?)|({'|'.join(SERVO_UNITS)})")
+
+
+def parse_name(name: object) -> tuple[str, int | None]:
+    """A parameter's key, and its cell's index from 0 if it has one."""
+    if not (isinstance(name, str) and (match := _NAME.fullmatch(name))):
+        raise InputError(f"errors names {name!r}, which is no parameter such as 'mass_1' or 'lag'")
+    return (match[1], int(match[2]) - 1) if match[1] else (match[3], None)
+
+
+@dataclass(frozen=True, repr=False)
+class Errors:
+    """The joint normal errors of the parameters `names`, in SI.
+
+    `factor` has the rows of the covariance's lower Cholesky factor, which unlike the covariance
+    bears rounding. `records` has a digest of each record that went into it.
+    """
+
+    names: Sequence[str]
+    factor: Sequence[Sequence[float]]
+    records: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for key in self.__dataclass_fields__:
+            if not isinstance(getattr(self, key), list | tuple):
+                raise InputError(f"{key} in errors must be a list")
+        if not 0 < len(set(map(parse_name, self.names))) == len(self.names) == len(self.factor):
+            raise InputError("errors needs distinct names, and one row of factor for each")
+        factor = [numbers(f"row {i} of factor", x, i, i) for i, x in enumerate(self.factor, 1)]
+        if not all(row[-1] > 0 for row in factor):
+            raise InputError("each row of factor in errors must end in a positive number")
+        object.__setattr__(self, "names", tuple(self.names))
+        object.__setattr__(self, "factor", tuple(factor))
+        object.__setattr__(self, "records", tuple(map(str, self.records)))
+
+    @classmethod
+    def of(cls, value: object) -> "Errors":
+        """From itself, or from a table of its fields."""
+        if isinstance(value, Errors):
+            return value
+        if not isinstance(value, Mapping) or {"names", "factor"} - value.keys():
+            raise InputError("errors is a table with names and factor, as `fit` writes it")
+        check_keys(value, cls.__dataclass_fields__)
+        return cls(**value)
+
+    def __repr__(self) -> str:
+        return f"Errors(of {len(self.names)} parameters, from {len(self.records)} records)"
+
+    @property
+    def root(self) -> Floats:
+        """`factor` as a square matrix."""
+        return np.array([[*row, *[0.0] * (len(self.names) - len(row))] for row in self.factor])
+
+    def check_cells(self, count: int) -> None:
+        if wrong := [name for name in self.names if (parse_name(name)[1] or 0) >= count]:
+            raise InputError(
+                f"errors names {wrong[0]}, but there are {count} cells: fit again, or remove errors"
+            )
