@@ -23,12 +23,16 @@ _FOR_TYPES_ONLY = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)+", re.MULTILIN
 _IMPORT = re.compile(r"^ *(?:from ([\w.]+) )?import (\([^)]*|.*)", re.MULTILINE)
 
 
-def compiled(**options: bool | str | set[str]) -> Callable[[F], F]:
-    """`numba.njit`, cached, without the GIL and without checks for division by zero."""
+def compiled(allocates: bool = True, **options: bool | str | set[str]) -> Callable[[F], F]:
+    """`numba.njit`, cached, without the GIL and without checks for division by zero.
+
+    A function that makes no arrays needs no reference counts, and compiles far sooner without.
+    """
 
     def decorate(function: F) -> F:
         function.__qualname__ += f"_{_digest(function.__module__):08x}"
-        settings = {"nogil": True, "error_model": "numpy", **options}
+        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        settings |= {} if allocates else {"_nrt": False}
         try:
             return cast(F, numba.njit(cache=True, **settings)(function))
         except RuntimeError:  # no folder is writable

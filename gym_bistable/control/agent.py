@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol, judge, stopped
 from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.episodes import COMMAND
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.stepping import COMMAND
 from gym_bistable.envs.task import (
     OBSERVATIONS,
     governed,
+    observation,
     observation_frame,
     observation_size,
-    observe,
 )
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
@@ -107,10 +107,10 @@ class Agent:
         every mass. `force` is the same.
         """
         chain, state = self.chain, self._state(deformations, velocities)
-        observation = np.empty((1, observation_size(chain)), np.float32)
-        bits = 1.0 * parse_state(target, chain.n)[:, None]
-        observe(self._frame, chain.structure.size, chain.n, state[:, None], bits, 0, observation)
-        wanted = self.act(observation)[0] * chain.max_command
+        seen = observation(
+            self._frame, state.tolist(), (1.0 * parse_state(target, chain.n)).tolist()
+        )
+        wanted = self.act(np.array(seen, np.float32)) * chain.max_command
         return float(governed(wanted, state[-1], chain.scales.max_speed, chain.dt))
 
     force = command

@@ -9,117 +9,20 @@ equations are banded.
 A path (S + 1, T + 1) has each step's state and action in a column. Its first state is fixed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.control.shooting import Problem, dot
+from gym_bistable.control.descent import descend
+from gym_bistable.control.shooting import Problem, beyond
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.kernels import advance, linearise, padded, sizes
+from gym_bistable.physics.kernels import advance, linearise, padded
 from gym_bistable.physics.model import Rig
 
 _FIXED = 1e30  # on the diagonal, for an unknown that must not move
 
 
-@compiled()
-def _residual(rig: Rig, p: Problem, gap_weight: Floats, path: Floats) -> tuple[Floats, Floats]:
-    """The points for `linearise`, and each step's gaps and excess uses, then the final miss."""
-    size, steps, gauges = len(p.start), path.shape[1] - 1, sizes(rig).gauges
-    points = np.zeros((size + 1, padded(steps)))
-    for i in range(size + 1):
-        for t in range(steps):
-            points[i, t] = path[i, t] * (p.gain[0] if i == size else 1.0)
-    ends, uses = points.copy(), np.empty((gauges, padded(steps)))
-    params = p.params[:, 0].copy()
-    advance(rig, ends, ends[size:], params, p.dt, p.substeps, uses, 0, padded(steps))
-    residual = np.zeros((steps + 1, size + gauges))
-    for t in range(steps):
-        for i in range(size):
-            residual[t, i] = (ends[i, t] - path[i, t + 1]) * gap_weight[i]
-        for g in range(gauges):
-            residual[t, size + g] = max(uses[g, t] - p.allowed[g, 0], 0.0) * p.limit_weight
-    for i in range(size):
-        nearest = min(max(path[i, steps], p.low[i, 0]), p.high[i, 0])
-        residual[steps, i] = (path[i, steps] - nearest) * p.weight[i, 0]
-    return points, residual
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def _normal_equations(
-    p: Problem, gap_weight: Floats, local: Floats, residual: Floats
-) -> tuple[Floats, Floats]:
-    """Each step's blocks `JᵀJ` and `JᵀE` (T + 1, 2, S + 1, S + 1), and the gradient `Jᵀr`.
-
-    `J` is the derivative of a step's residual by its own column, and `E` by the next one.
-    """
-    size, steps = len(p.start), len(residual) - 1
-    blocks, gradient = np.zeros((steps + 1, 2, size + 1, size + 1)), np.zeros((steps + 1, size + 1))
-    row = np.empty(size + 1)
-    for t in range(steps):
-        for i in range(residual.shape[1]):
-            if i >= size and residual[t, i] == 0:
-                continue
-            weight = gap_weight[i] if i < size else p.limit_weight
-            for j in range(size + 1):
-                row[j] = weight * local[j, i, t]
-            row[size] *= p.gain[0]
-            for j in range(size + 1):
-                gradient[t, j] += row[j] * residual[t, i]
-                for k in range(size + 1):
-                    blocks[t, 0, j, k] += row[j] * row[k]
-            if i < size:
-                gradient[t + 1, i] -= weight * residual[t, i]
-                blocks[t + 1, 0, i, i] += weight * weight
-                for j in range(size + 1):
-                    blocks[t, 1, j, i] = -weight * row[j]
-    for i in range(size):
-        blocks[0, 0, i, i] = _FIXED
-        if residual[steps, i] != 0:
-            gradient[steps, i] += p.weight[i, 0] * residual[steps, i]
-            blocks[steps, 0, i, i] += p.weight[i, 0] ** 2
-    return blocks, gradient
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def _propose(path: Floats, blocks: Floats, gradient: Floats, damping: Floats) -> Floats:
-    """The damped Gauss-Newton step, by block Cholesky. Actions at their bound stay there."""
-    columns, width = gradient.shape
-    # Row j of a step: its part of the triangular factor, the next step's part, the right side.
-    rows = np.zeros((columns, width, 2 * width + 1))
-    for t in range(columns):
-        own = rows[t]
-        for j in range(width):
-            for k in range(width):
-                own[j, k] += blocks[t, 0, j, k]
-                own[j, width + k] = blocks[t, 1, j, k]
-            own[j, j] += damping[j]
-            own[j, -1] -= gradient[t, j]
-        if abs(path[-1, t]) == 1 and path[-1, t] * gradient[t, -1] < 0:
-            own[-1, width - 1] = _FIXED
-        for j in range(width):
-            pivot = own[j]
-            scale = max(pivot[j], 1e-30) ** -0.5
-            for k in range(2 * width + 1):
-                pivot[k] *= scale
-            for i in range(j + 1, width):
-                factor = pivot[i]
-                for k in range(2 * width + 1):
-                    own[i, k] -= factor * pivot[k]
-            for i in range(width if t + 1 < columns else 0):
-                factor = pivot[width + i]
-                for k in range(width):
-                    rows[t + 1, i, k] -= factor * pivot[width + k]
-                rows[t + 1, i, -1] -= factor * pivot[-1]
-    move, proposal = np.zeros((columns + 1) * width), path.copy()
-    for t in range(columns - 1, -1, -1):
-        for j in range(width - 1, -1, -1):
-            known = dot(rows[t, j, j + 1 : 2 * width], move[t * width + j + 1 : (t + 2) * width])
-            move[t * width + j] = (rows[t, j, -1] - known) / rows[t, j, j]
-            proposal[j, t] += move[t * width + j]
-        proposal[-1, t] = min(max(proposal[-1, t], -1.0), 1.0)
-    return proposal
-
-
-@compiled()
 def relax(
     rig: Rig,
     p: Problem,
@@ -135,28 +38,136 @@ def relax(
     `gap_weight` (S,) makes a gap dimensionless. `stiffness` (S + 1,) is how much each number of a
     column resists a step. It gives up once ten iterations leave more than `patience` of the cost.
     """
-    path = guess
-    points, residual = _residual(rig, p, gap_weight, path)
-    cost = earlier_cost = dot(residual.ravel(), residual.ravel())
-    damping = 1.0
-    for iteration in range(1, iterations + 1):
-        if not goal < cost < np.inf:
-            break
-        local = linearise(rig, points, p.params[:, 0].copy(), p.dt, p.substeps)
-        blocks, gradient = _normal_equations(p, gap_weight, local, residual)
-        for _ in range(12):
-            trial = _propose(path, blocks, gradient, damping * stiffness)
-            trial_points, trial_residual = _residual(rig, p, gap_weight, trial)
-            trial_cost = dot(trial_residual.ravel(), trial_residual.ravel())
-            if trial_cost < cost:
-                path, points, residual, cost = trial, trial_points, trial_residual, trial_cost
-                damping /= 3
-                break
-            damping *= 4
-        else:
-            break
-        if iteration % 10 == 0:
-            if cost > patience * earlier_cost:
-                break
-            earlier_cost = cost
-    return path, cost
+    size, steps, gauges = len(p.start), guess.shape[1] - 1, len(p.allowed)
+    width, gain = padded(steps), float(p.gain[0])
+    params, *box = (x[:, 0].copy() for x in (p.params, p.low, p.high, p.weight, p.allowed))
+    weights, uses = np.append(gap_weight, [p.limit_weight] * gauges), np.empty((gauges, width))
+    every = np.tile(params[:, None], width)  # as `shooting` has them, which spares a compilation
+
+    def evaluate(path: Floats) -> tuple[float, tuple[Floats, Floats]]:
+        points, residual = np.zeros((size + 1, width)), np.zeros((steps + 1, size + gauges))
+        points[:, :steps] = path[:, :steps]
+        points[size] *= gain
+        ends = points.copy()
+        advance(rig, ends, ends[size:], every, p.dt, p.substeps, uses, 0, width)
+        return _residual(path, ends, uses, weights, *box, residual), (points, residual)
+
+    def proposer(path: Floats, found: tuple[Floats, Floats]) -> Callable[[float], Floats]:
+        points, residual = found
+        local = linearise(rig, points, params, p.dt, p.substeps)
+        normal = np.zeros((steps + 2, size + 1, 2 * size + 4))
+        _normal_equations(local, residual, weights, box[2], gain, np.zeros(size + 1), normal)
+
+        def propose(damping: float) -> Floats:
+            proposal = path.copy()
+            _propose(
+                normal.copy(), damping * stiffness, np.zeros((steps + 2) * (size + 1)), proposal
+            )
+            return proposal
+
+        return propose
+
+    return descend(evaluate, proposer, guess, iterations, goal, (10, patience), damping=1.0)
+
+
+@compiled(allocates=False)
+def _residual(
+    path: Floats,
+    ends: Floats,
+    uses: Floats,
+    weights: Floats,
+    low: Floats,
+    high: Floats,
+    miss_weight: Floats,
+    allowed: Floats,
+    residual: Floats,
+) -> float:
+    """Fill each step's gaps and excess uses (T + 1, S + G), and last the miss of the box."""
+    size, steps, cost = len(low), len(residual) - 1, 0.0
+    for t in range(steps):
+        for i in range(len(weights)):
+            if i < size:
+                residual[t, i] = (ends[i, t] - path[i, t + 1]) * weights[i]
+            else:
+                residual[t, i] = beyond(uses[i - size, t], -np.inf, allowed[i - size]) * weights[i]
+            cost += residual[t, i] * residual[t, i]
+    for i in range(size):
+        residual[steps, i] = beyond(path[i, steps], low[i], high[i]) * miss_weight[i]
+        cost += residual[steps, i] * residual[steps, i]
+    return cost
+
+
+@compiled(allocates=False, fastmath={"contract"})
+def _normal_equations(
+    local: Floats,
+    residual: Floats,
+    weights: Floats,
+    miss_weight: Floats,
+    gain: float,
+    row: Floats,
+    normal: Floats,
+) -> None:
+    """Fill `normal[t, j]`, the equation of unknown `j` of step `t`.
+
+    It has that step's coefficients, then the next step's, then the right side.
+    """
+    size, steps = len(miss_weight), len(residual) - 1
+    width, right = size + 1, 2 * size + 2
+    for t in range(steps):
+        for i in range(len(weights)):
+            if i >= size and residual[t, i] == 0:
+                continue
+            for j in range(width):
+                row[j] = weights[i] * local[j, i, t]
+            row[size] *= gain
+            for j in range(width):
+                equation, entry = normal[t, j], row[j]
+                equation[right] -= entry * residual[t, i]
+                for k in range(width):
+                    equation[k] += entry * row[k]
+                if i < size:
+                    equation[width + i] = -weights[i] * entry
+            if i < size:
+                normal[t + 1, i, right] += weights[i] * residual[t, i]
+                normal[t + 1, i, i] += weights[i] * weights[i]
+    for i in range(size):
+        normal[0, i, i] = _FIXED
+        if residual[steps, i] != 0:
+            normal[steps, i, right] -= miss_weight[i] * residual[steps, i]
+            normal[steps, i, i] += miss_weight[i] * miss_weight[i]
+    for t in range(steps + 1):
+        normal[t, size, right + 1] = normal[t, size, right]  # kept, as elimination changes it
+
+
+@compiled(allocates=False, fastmath={"reassoc", "contract"})
+def _propose(normal: Floats, damping: Floats, move: Floats, path: Floats) -> None:
+    """Take the damped Gauss-Newton step, by elimination. Actions at their bound stay there."""
+    width, columns = path.shape
+    last, right = width - 1, 2 * width
+    for t in range(columns):
+        if abs(path[last, t]) == 1 and path[last, t] * normal[t, last, right + 1] > 0:
+            normal[t, last, last] = _FIXED
+        for j in range(width):
+            pivot = normal[t, j]
+            pivot[j] = abs(pivot[j]) + damping[j]
+            inverse = 1 / pivot[j]
+            for i in range(j + 1, width):
+                equation, factor = normal[t, i], pivot[i] * inverse
+                for k in range(np.uintp(i), np.uintp(right + 1)):
+                    equation[k] -= factor * pivot[k]
+            onward = pivot[width:]
+            for i in range(last):  # no action is tied to the step before
+                equation, factor = normal[t + 1, i], onward[i] * inverse
+                for k in range(np.uintp(i), np.uintp(last)):
+                    equation[k] -= factor * onward[k]
+                equation[right] -= factor * pivot[right]
+    for t in range(columns - 1, -1, -1):
+        later = move[t * width :]
+        for j in range(last, -1, -1):
+            equation, known = normal[t, j], 0.0
+            for k in range(np.uintp(j + 1), np.uintp(right)):
+                known += equation[k] * later[k]
+            later[j] = (equation[right] - known) / equation[j]
+            path[j, t] += later[j]
+        if abs(path[last, t]) > 1:
+            path[last, t] /= abs(path[last, t])

@@ -1,18 +1,20 @@
 """Commands that bring chains into a box at a fixed time: single shooting, by Levenberg-Marquardt.
 
 The residual is how far the final state lies outside the box, and how far each step goes past
-a limit. One protocol may have to serve a whole ensemble of chains, each with its own box. The loop
-is compiled because a plan takes thousands of iterations on matrices so small that SciPy's would
-spend its time on overhead.
+a limit. One protocol may have to serve a whole ensemble of chains, each with its own box.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
+from gym_bistable.control.descent import descend
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.kernels import advance, linearise, padded, sizes
+from gym_bistable.physics.kernels import advance, linearise, padded
 from gym_bistable.physics.model import Rig
 
 
@@ -32,118 +34,161 @@ class Problem(NamedTuple):
     substeps: int
 
 
-@compiled()
-def _shoot(rig: Rig, p: Problem, actions: Floats) -> tuple[Floats, Floats]:
-    """The state and command (S + 1, T, K) in each step, and the residual (S + T G, K)."""
-    (size, members), gauges = p.start.shape, sizes(rig).gauges
-    points = np.empty((size + 1, len(actions), members))
-    residual = np.empty((size + len(actions) * gauges, members))
-    states, commands, uses = p.start.copy(), np.empty((1, members)), np.empty((gauges, members))
+def solve(
+    rig: Rig, p: Problem, guess: Floats, iterations: int, goal: float
+) -> tuple[Floats, float]:
+    """Actions in [-1, 1] near `guess`, and their squared residual, which stops at `goal`."""
+    (size, members), steps, gauges = p.start.shape, len(guess), len(p.allowed)
+    problem, params = tuple(p), list(p.params.T.copy())
+    scratch = np.empty((size, members)), np.empty((1, members)), np.empty((gauges, members))
+
+    def evaluate(actions: Floats) -> tuple[float, tuple[Floats, Floats]]:
+        points = np.zeros((members, size + 1, padded(steps)))
+        residual = np.empty((members, size + steps * gauges))
+        return _shoot(rig, problem, actions, scratch, points, residual), (points, residual)
+
+    def proposer(actions: Floats, found: tuple[Floats, Floats]) -> Callable[[float], Floats]:
+        points, residual = found
+        values = residual[residual != 0]
+        jacobian, row = np.empty((len(values), steps)), 0
+        for k in range(members):
+            if count := len(outside := residual[k].nonzero()[0]):
+                local = linearise(rig, points[k], params[k], p.dt, p.substeps)
+                weights = p.weight[:, k].copy(), p.limit_weight, p.gain[k]
+                adjoints = np.zeros((2, size + 1, count))
+                _carry_back(local, outside, *weights, adjoints, jacobian[row : row + count])
+                row += count
+        if gauges and len(values) > 2 * steps:  # the same steps, from no more rows than unknowns
+            triangle = np.linalg.qr(np.column_stack([jacobian, values]), mode="r")[:steps]
+            jacobian, values = triangle[:, :-1].copy(), triangle[:, -1].copy()
+
+        def propose(damping: float) -> Floats:
+            proposal, work = actions.copy(), np.empty((len(values) + 1, len(values)))
+            _propose(actions, -values, jacobian.copy(), damping, work, np.zeros(steps), proposal)
+            return proposal
+
+        return propose
+
+    return descend(evaluate, proposer, guess, iterations, goal, patience=(15, 0.9))
+
+
+@compiled(allocates=False)
+def _shoot(
+    rig: Rig,
+    problem: tuple[Any, ...],
+    actions: Floats,
+    scratch: tuple[Floats, Floats, Floats],
+    points: Floats,
+    residual: Floats,
+) -> float:
+    """Fill each step's state and command (K, S + 1, T), and the residual (K, S + T G)."""
+    start, params, gain, jitter, low, high, weight, allowed, limit_weight, dt, substeps = problem
+    states, commands, uses = scratch
+    (size, members), gauges, cost = start.shape, len(allowed), 0.0
+    for k in range(members):
+        for i in range(size):
+            states[i, k] = start[i, k]
     for t in range(len(actions)):
         for k in range(members):
-            commands[0, k] = actions[t] * p.gain[k] + (p.jitter[t, k] if len(p.jitter) else 0.0)
-            points[size, t, k] = commands[0, k]
+            commands[0, k] = actions[t] * gain[k] + (jitter[t, k] if len(jitter) else 0.0)
+            points[k, size, t] = commands[0, k]
             for i in range(size):
-                points[i, t, k] = states[i, k]
-        advance(rig, states, commands, p.params, p.dt, p.substeps, uses, 0, members)
+                points[k, i, t] = states[i, k]
+        advance(rig, states, commands, params, dt, substeps, uses, 0, members)
         for g in range(gauges):
             for k in range(members):
-                excess = max(uses[g, k] - p.allowed[g, k], 0.0)
-                residual[size + t * gauges + g, k] = excess * p.limit_weight
-    for i in range(size):
-        for k in range(members):
-            nearest = min(max(states[i, k], p.low[i, k]), p.high[i, k])
-            residual[i, k] = (states[i, k] - nearest) * p.weight[i, k]
-    return points, residual
+                excess = beyond(uses[g, k], -np.inf, allowed[g, k]) * limit_weight
+                residual[k, size + t * gauges + g] = excess
+                cost += excess * excess
+    for k in range(members):
+        for i in range(size):
+            residual[k, i] = beyond(states[i, k], low[i, k], high[i, k]) * weight[i, k]
+            cost += residual[k, i] * residual[k, i]
+    return cost
 
 
-@compiled()
-def _jacobian(rig: Rig, p: Problem, points: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """The residual's non-zero components (R,), and their derivatives (R, T) by the actions."""
-    size, steps, gauges = len(p.start), points.shape[1], sizes(rig).gauges
-    count = np.count_nonzero(residual)
-    values, jacobian = np.empty(count), np.empty((count, steps))
-    own, row = np.zeros((size + 1, padded(steps))), 0
-    for k in range(residual.shape[1]):
-        outside = np.flatnonzero(residual[:, k])
-        if len(outside) == 0:
-            continue
-        for i in range(size + 1):
-            for t in range(steps):
-                own[i, t] = points[i, t, k]
-        local = linearise(rig, own, p.params[:, k].copy(), p.dt, p.substeps)
-        adjoint, earlier = np.zeros((size + 1, len(outside))), np.empty((size + 1, len(outside)))
-        for r, part in enumerate(outside):
-            values[row + r] = residual[part, k]
-            if part < size:
-                adjoint[part, r] = p.weight[part, k]
-        for t in range(steps - 1, -1, -1):
-            earlier.fill(0.0)
-            for r, part in enumerate(outside):
-                gauge = part - size - t * gauges
-                if gauge >= 0 and gauge < gauges:
-                    for j in range(size + 1):
-                        earlier[j, r] = p.limit_weight * local[j, size + gauge, t]
-            for j in range(size + 1):
-                for i in range(size):
-                    entry = local[j, i, t]
-                    for r in range(len(outside)):
-                        earlier[j, r] += entry * adjoint[i, r]
-            for r in range(len(outside)):
-                jacobian[row + r, t] = earlier[size, r] * p.gain[k]
-            adjoint, earlier = earlier, adjoint
-        row += len(outside)
-    return values, jacobian
+@register_jitable(_nrt=False)
+def beyond(x: float, low: float, high: float) -> float:
+    """How far `x` lies outside an interval, with a sign. NaN stays NaN."""
+    return 0.0 if low <= x <= high else x - (low if x < low else high)
 
 
-@compiled(fastmath={"reassoc", "contract"})
-def dot(a: Floats, b: Floats) -> float:
+@compiled(allocates=False)
+def _carry_back(
+    local: Floats,
+    outside: NDArray[np.intp],
+    weight: Floats,
+    limit_weight: float,
+    gain: float,
+    adjoints: Floats,
+    jacobian: Floats,
+) -> None:
+    """Fill the derivatives (R, T) by the actions of one chain's residuals `outside` (R,)."""
+    size, count = len(weight), len(outside)
+    gauges, adjoint, earlier = local.shape[1] - size, adjoints[0], adjoints[1]
+    for r in range(count):
+        if outside[r] < size:
+            adjoint[outside[r], r] = weight[outside[r]]
+    for t in range(jacobian.shape[1] - 1, -1, -1):
+        for j in range(size + 1):
+            for r in range(count):
+                gauge = outside[r] - size - t * gauges
+                begins = gauge >= 0 and gauge < gauges
+                earlier[j, r] = limit_weight * local[j, size + gauge, t] if begins else 0.0
+            for i in range(size):
+                entry = local[j, i, t]
+                for r in range(count):
+                    earlier[j, r] += entry * adjoint[i, r]
+        for r in range(count):
+            jacobian[r, t] = earlier[size, r] * gain
+        adjoint, earlier = earlier, adjoint
+
+
+@register_jitable(_nrt=False, fastmath={"reassoc", "contract"})
+def _dot(a: Floats, b: Floats, count: int) -> float:
+    """Of the first `count` entries."""
     total = 0.0
-    for i in range(len(a)):
+    for i in range(count):
         total += a[i] * b[i]
     return total
 
 
-@compiled()
-def _least_norm(jacobian: Floats, wanted: Floats, damping: float) -> Floats:
-    """`y` in `(J Jᵀ + damping) y = wanted`, by Cholesky: calling LAPACK costs more at this size."""
-    count = len(wanted)
-    factor, y = np.zeros((count, count)), wanted.copy()
+@register_jitable(_nrt=False, error_model="numpy")
+def _least_norm(jacobian: Floats, damping: float, factor: Floats, y: Floats) -> None:
+    """Replace `y` by `(J Jᵀ + damping)⁻¹ y`, by Cholesky: calling LAPACK costs more at this size."""
+    count, steps = jacobian.shape
     for i in range(count):
         for j in range(i + 1):
-            entry = dot(jacobian[i], jacobian[j]) - dot(factor[i, :j], factor[j, :j])
-            factor[i, j] = entry / factor[j, j] if j < i else np.sqrt(max(entry, 0.0) + damping)
-        y[i] = (y[i] - dot(factor[i, :i], y[:i])) / factor[i, i]
+            entry = _dot(jacobian[i], jacobian[j], steps) - _dot(factor[i], factor[j], j)
+            factor[i, j] = entry / factor[j, j] if j < i else (entry * (entry > 0) + damping) ** 0.5
+        y[i] = (y[i] - _dot(factor[i], y, i)) / factor[i, i]
     for i in range(count - 1, -1, -1):
         y[i] /= factor[i, i]
         for j in range(i):
             y[j] -= factor[i, j] * y[i]
-    return y
 
 
-@compiled()
-def _condensed(values: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-    """A least-squares problem with the same steps, and no more rows than unknowns."""
-    count = jacobian.shape[1]
-    columns, factor, y = jacobian.T.copy(), np.zeros((count, count)), np.empty(count)
-    for i in range(count):
-        for j in range(i + 1):
-            square = dot(columns[i], columns[j])
-            entry = square - dot(factor[i, :j], factor[j, :j])
-            floor = 1e-12 * square + 1e-200
-            factor[i, j] = entry / factor[j, j] if j < i else np.sqrt(max(entry, 0.0) + floor)
-        y[i] = (dot(columns[i], values) - dot(factor[i, :i], y[:i])) / factor[i, i]
-    return y, factor.T.copy()
+@compiled(allocates=False)
+def _propose(
+    actions: Floats,
+    wanted: Floats,
+    free: Floats,
+    damping: float,
+    work: Floats,
+    pinned: Floats,
+    proposal: Floats,
+) -> None:
+    """The damped Gauss-Newton step, with actions that reach their bound held there.
 
-
-@compiled()
-def _propose(actions: Floats, values: Floats, jacobian: Floats, damping: float) -> Floats:
-    """The damped Gauss-Newton step, with actions that reach their bound held there."""
-    free, wanted, proposal = jacobian.copy(), -values, actions.copy()
-    pinned = np.zeros(len(actions), np.bool_)
+    `wanted` begins as minus the residual, and `free` as its Jacobian.
+    """
+    y = work[len(wanted)]
     for sweep in range(5):
+        for r in range(len(y)):
+            y[r] = wanted[r]
         # The first sweep only pins the actions that the gradient presses against their bound.
-        y = _least_norm(free, wanted, damping) if sweep else wanted
+        if sweep:
+            _least_norm(free, damping, work, y)
         settled = sweep > 0
         for t in range(len(actions)):
             if pinned[t]:
@@ -152,45 +197,12 @@ def _propose(actions: Floats, values: Floats, jacobian: Floats, damping: float) 
             for r in range(len(y)):
                 move += free[r, t] * y[r]
             if sweep:
-                proposal[t] = min(max(actions[t] + move, -1.0), 1.0)
+                moved = actions[t] + move
+                proposal[t] = 1.0 if moved > 1 else -1.0 if moved < -1 else moved
             if abs(proposal[t]) == 1.0 and move * proposal[t] > 0:
-                pinned[t], settled = True, False
+                pinned[t], settled = 1.0, False
                 for r in range(len(y)):
                     wanted[r] -= free[r, t] * (proposal[t] - actions[t])
                     free[r, t] = 0.0
         if settled:
             break
-    return proposal
-
-
-@compiled()
-def solve(
-    rig: Rig, p: Problem, guess: Floats, iterations: int, goal: float
-) -> tuple[Floats, float]:
-    """Actions in [-1, 1] near `guess`, and their squared residual, which stops at `goal`."""
-    actions = guess
-    points, residual = _shoot(rig, p, actions)
-    cost = earlier_cost = dot(residual.ravel(), residual.ravel())
-    damping = 1.0 + cost
-    for iteration in range(1, iterations + 1):
-        if not goal < cost < np.inf:
-            break
-        values, jacobian = _jacobian(rig, p, points, residual)
-        if len(values) > 2 * len(actions) and sizes(rig).gauges:
-            values, jacobian = _condensed(values, jacobian)
-        for _ in range(12):
-            trial = _propose(actions, values, jacobian, damping)
-            trial_points, trial_residual = _shoot(rig, p, trial)
-            trial_cost = dot(trial_residual.ravel(), trial_residual.ravel())
-            if trial_cost < cost:
-                actions, points, residual, cost = trial, trial_points, trial_residual, trial_cost
-                damping /= 3
-                break
-            damping *= 4
-        else:
-            break
-        if iteration % 15 == 0:
-            if cost > 0.9 * earlier_cost:  # a local minimum: another start is the better bet
-                break
-            earlier_cost = cost
-    return actions, cost

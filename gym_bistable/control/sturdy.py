@@ -13,8 +13,8 @@ from gym_bistable.control.planner import plan, search_for
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.search import Search, stretch
 from gym_bistable.envs.batch import Batch
+from gym_bistable.envs.episodes import GAIN
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.stepping import GAIN
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED

@@ -2,20 +2,24 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
 from gym_bistable.common import threads
 from gym_bistable.common.errors import InputError, whole
-from gym_bistable.envs import stepping
+from gym_bistable.envs import episodes, stepping
+from gym_bistable.envs.episodes import ENDED, GAIN, STEPS, STREAM, Episodes, Flags
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.task import observation_frame, observation_size
+from gym_bistable.envs.stepping import COST, RESOLVED, Observations
+from gym_bistable.envs.task import START_SPEED, observation_frame, observation_size
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.kernels import FULL, LANES, padded
 from gym_bistable.physics.model import rows
+from gym_bistable.physics.motion import holds
 from gym_bistable.physics.states import Transition, parse_state, state_of
 
 MAX_BATCH_SPRINGS = 2**24  # environments times springs; about 2 GB
@@ -23,8 +27,7 @@ MAX_BATCH_SPRINGS = 2**24  # environments times springs; about 2 GB
 # Handing work to a thread costs about as much as this many substeps of one spring.
 _WORK_PER_THREAD = 250_000
 
-Observations = NDArray[np.float32]
-Flags = NDArray[np.bool_]
+_ANY_STATE = np.empty((0, 1))
 
 
 class Batch:
@@ -34,17 +37,12 @@ class Batch:
         chain, model = settings.chain, settings.chain.model
         self.size = whole("num_envs", size, 1, MAX_BATCH_SPRINGS // model.structure.size)
         self.rig, self.observation_size = model.rig, observation_size(chain)
-        self.actions = np.zeros(self.size)
         # An odd number of vectors in a row keeps the rows from falling into one cache set.
         width = self.size if self.size < LANES else padded(self.size) | LANES
         states = np.zeros((2 * model.structure.size, width))
         noisy = settings.noise.position_noise or settings.noise.velocity_noise
-        self.episodes = stepping.Episodes(
-            rules=np.zeros(1, stepping.RULES),
-            nominal=model.params.copy(),
-            sensitivity=model.sensitivity,
-            frame=observation_frame(chain, settings.observation),
-            params=np.zeros((len(model.params), width)),
+        self.episodes = Episodes(
+            params=np.tile(model.params[:, None], width),
             states=states,
             measured=states.copy() if noisy else states,
             bits=np.zeros((chain.n, width)),
@@ -53,29 +51,43 @@ class Batch:
             uses=np.zeros((model.structure.gauges, width)),
             peak_use=np.zeros((1, width)),
         )
-        self._arrays = tuple(self.episodes)
-        self._autoreset = autoreset
+        self.frame = observation_frame(chain, settings.observation)
+        self._actions, self._jitter = np.zeros((1, self.size)), np.zeros((1, width))
+        self._verdict, self._everyone = np.zeros((3, width)), np.ones(self.size, bool)
+        self._arrays, self._autoreset, self._noisy = tuple(self.episodes), autoreset, noisy
         self._adopt(settings)
-        self.episodes.params[:] = self.episodes.nominal[:, None]
         self.max_threads = threads.cores()
 
     def _adopt(self, settings: Settings) -> None:
-        self.settings = settings
-        chain = settings.chain
-        for name in stepping.RULES.names or ():
-            owner = next((x for x in (chain, settings.noise, settings) if hasattr(x, name)), None)
-            self.episodes.rules[name] = getattr(owner, name, self._autoreset)
-        self.episodes.rules["max_speed"] = chain.scales.max_speed
-        self.episodes.nominal[:] = chain.model.params
+        self.settings, chain = settings, settings.chain
+        rules = {name: getattr(chain, name) for name in stepping.Rules._fields}
+        numbers = np.array(stepping.Rules(**rules | {"max_speed": chain.scales.max_speed}))
+        counts = chain.rk4_substeps, chain.max_steps
+        self._fixed = (
+            numbers,
+            self.frame.flatten(),
+            *counts,
+            self._actions,
+            self._jitter,
+            self._verdict,
+        )
         self._useful_threads = self.size * chain.n * chain.rk4_substeps // _WORK_PER_THREAD
+        self._plain = not (self._autoreset or self._noisy or settings.noise.force_noise)
+
+    @property
+    def actions(self) -> Floats:
+        """For the next step (B,), to be filled in place."""
+        return self._actions[0]
 
     def set_eta(self, eta: float) -> None:
         chain, e = self.settings.chain, self.episodes
         drag = rows(chain.structure)["eta"]
-        old = e.nominal[drag, None].copy()
+        old = chain.model.params[drag, None]
         self._adopt(dataclasses.replace(self.settings, chain=chain.pinned().replace(eta=eta)))
         errors = np.divide(e.params[drag], old, out=np.ones_like(e.params[drag]), where=old > 0)
-        e.params[drag] = e.nominal[drag, None] * errors  # each mass keeps its error
+        e.params[drag] = (
+            self.settings.chain.model.params[drag, None] * errors
+        )  # each mass keeps its error
 
     def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """One environment's observation and action spaces, which depend on the layout alone."""
@@ -95,7 +107,7 @@ class Batch:
             keys = np.arange(self.size, dtype=np.uint64) + np.uint64(seeds % 2**64)
         # Scrambled, so that neighbouring seeds start far apart in the generator's cycle.
         keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
-        streams = self.episodes.counters[stepping.STREAM, : self.size]
+        streams = self.episodes.counters[STREAM, : self.size]
         np.copyto(streams, keys.view(np.int64), where=True if chosen is None else chosen)
 
     def reset(
@@ -107,9 +119,34 @@ class Batch:
             raise InputError(f"reset takes the options 'start' and 'target', not {unknown.pop()!r}")
         start, target = self._bits(options.get("start")), self._bits(options.get("target"))
         observations = np.empty((self.size, self.observation_size), np.float32)
-        chosen = np.ones(self.size, bool) if chosen is None else chosen
-        stepping.restart(self.rig, self._arrays, chosen, start, target, observations)
+        self._restart(self._everyone if chosen is None else chosen, start, target)
+        self._observe(self._everyone, observations)
         return observations
+
+    def _restart(self, chosen: Flags, start: Floats, target: Floats) -> None:
+        e, chain, noise = self.episodes, self.settings.chain, self.settings.noise
+        model, at = chain.model, rows(chain.structure)
+        if noise.spread:
+            gains = e.drive[GAIN, : 0 if chain.structure.stage else None]  # a stage is exact
+            errors = noise.spread, model.params, model.sensitivity
+            episodes.draw_errors(chosen, e.counters, *errors, e.params, gains)
+        wells = e.params[at["delta0"].start : at["delta1"].stop]
+        reach = chain.start_margin, START_SPEED * chain.velocity_tolerance, chain.structure.free
+        arrays = start, target, wells, e.states, e.bits
+        episodes.draw_starts(chosen, e.counters, *arrays, float(self.settings.rest_share), *reach)
+        if chain.structure.limits or chain.structure.stage:
+            e.peak_use[0, : self.size][chosen] = 0.0
+        self._measure(chosen)
+
+    def _measure(self, chosen: Flags) -> None:
+        if self._noisy:
+            e, s, noise = self.episodes, self.settings.chain.structure, self.settings.noise
+            sensors = noise.position_noise, noise.velocity_noise, s.incidence[:, : s.free].copy()
+            episodes.measure(chosen, e.counters, *sensors, e.states, e.measured)
+
+    def _observe(self, chosen: Flags, out: Observations) -> None:
+        e = self.episodes
+        stepping.observe(self.rig, chosen, self.frame.ravel(), e.measured, e.bits, out)
 
     def begin(self, transitions: Sequence[Transition]) -> Observations:
         """Start one transition in each environment."""
@@ -117,12 +154,13 @@ class Batch:
         return self.reset({"start": starts, "target": targets})
 
     def _bits(self, states: Any) -> Floats:
-        """Rows of bits from one state, a list with one for each environment, or None."""
+        """Bits (n, B) from one state or a list with one for each environment, or no rows from None."""
         if states is None:
-            return np.empty((1, 0))
+            return _ANY_STATE
         if not isinstance(states, list) or len(states) != self.size:
             states = [states]
-        return np.array([parse_state(state, self.settings.chain.n) for state in states], float)
+        bits = np.array([parse_state(state, self.settings.chain.n) for state in states], float)
+        return np.ascontiguousarray(bits.T * np.ones(self.size))
 
     def step(self) -> tuple[Observations, Floats, Flags]:
         """Apply `actions`. Returns observations, rewards, and arrival and truncation (2, B)."""
@@ -132,22 +170,65 @@ class Batch:
         return observations, rewards, endings
 
     def step_into(self, observations: Observations, rewards: Floats, endings: Flags) -> None:
-        arguments = (self.rig, self._arrays, self.actions, observations, rewards, endings)
+        if self._plain:
+            self._move(observations, rewards, endings, self._everyone)
+            return
+        # An environment that is about to restart draws no noise, as alone, where it takes no step.
+        e, noise = self.episodes, self.settings.noise
+        going = e.counters[ENDED, : self.size] == 0 if self._autoreset else self._everyone
+        if noise.force_noise and not np.isnan(self._actions).any():
+            deviation = noise.force_noise * self.settings.chain.max_command
+            episodes.draw_jitter(going, e.counters, deviation, self._jitter)
+        self._move(observations, rewards, endings, going)
+        if self._noisy:
+            self._measure(going)
+            self._observe(going, observations)
+        if self._autoreset and len(ended := (over := ~going).nonzero()[0]):
+            self._restart(over, _ANY_STATE, _ANY_STATE)
+            self._observe(over, observations)
+            rewards[ended] = endings[0][ended] = endings[1][ended] = 0
+
+    def _move(
+        self, observations: Observations, rewards: Floats, endings: Flags, going: Flags
+    ) -> None:
+        arguments = (self.rig, self._fixed, self._arrays, observations, rewards, endings)
         if self._useful_threads < 2 or self.max_threads < 2:
-            status = stepping.step(*arguments, 0, self.size)
-        elif np.isnan(self.actions).any():  # before any thread has moved its share
-            status = stepping.NAN_ACTION
+            events = stepping.step(*arguments, 0, self.size)
+        elif np.isnan(self._actions).any():  # before any thread has moved its share
+            events = stepping.NAN_ACTION
         else:
             count = min(self._useful_threads, self.max_threads)
-            status = max(
-                threads.split(
-                    lambda *span: stepping.step(*arguments, *span), self.size, count, LANES
-                )
+            each = threads.split(
+                lambda *span: stepping.step(*arguments, *span), self.size, count, LANES
             )
-        if status == stepping.NAN_ACTION:
+            events = reduce(or_, each)
+        if events & stepping.NAN_ACTION:
             raise InputError("an action is NaN")
-        if status == stepping.UNRESOLVED:
-            raise self.settings.chain.unresolved()
+        if events & stepping.UNRESOLVED:
+            self._wreck(observations, endings)
+        if events & stepping.ARRIVED and self.settings.require_hold:
+            self._confirm(rewards, endings, going)
+
+    def _confirm(self, rewards: Floats, endings: Flags, going: Flags) -> None:
+        """Take back each arrival that would not hold."""
+        e, chain = self.episodes, self.settings.chain
+        for j in (endings[0] & going).nonzero()[0]:
+            if not holds(chain, e.states[:, j], params=e.params[:, j]):
+                late = e.counters[STEPS, j] >= chain.max_steps
+                endings[:, j], e.counters[ENDED, j] = (False, late), late
+                rewards[j] = -self._verdict[COST, j]
+
+    def _wreck(self, observations: Observations, endings: Flags) -> None:
+        """A stage can stretch cubics past what any step resolves. That episode ends, as broken."""
+        e, chain = self.episodes, self.settings.chain
+        if not chain.structure.stage:
+            raise chain.unresolved()
+        wrecked = ~(self._verdict[RESOLVED, : self.size] > 0)
+        j, links, furthest = wrecked.nonzero()[0], chain.structure.size, chain.resolved_deformation
+        e.states[:links, j] = np.clip(e.states[:links, j], -0.9 * furthest, 0.9 * furthest)
+        e.states[links:, j], e.peak_use[0, j] = 0.0, np.inf
+        endings[1, j] = e.counters[ENDED, j] = True
+        self._observe(wrecked, observations)
 
     @property
     def within_limits(self) -> Flags:

@@ -4,7 +4,7 @@ from typing import Any
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.stepping import COMMAND, STEPS
+from gym_bistable.envs.episodes import COMMAND, STEPS
 from gym_bistable.physics.chain import Chain
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}

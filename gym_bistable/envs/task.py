@@ -4,15 +4,16 @@ Every length and speed in them is a multiple of the chain's tolerances. So a cha
 scaled copy of another, in millimetres and grams say, poses the very same learning problem.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from gym_bistable.common.errors import InputError, real
-from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, magnitude
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.equations import Numbers
 
 SUCCESS_REWARD = 50.0
 OBSERVATIONS = ("relative", "paper")
@@ -20,7 +21,8 @@ MAX_SPREAD = 0.5
 START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
 
 # The rows of `observation_frame`.
-ORIGIN_0, ORIGIN_1, PER_METRE, PER_SPEED, SUMMED = range(5)
+FRAME_ROWS = 5
+ORIGIN_0, ORIGIN_1, PER_METRE, PER_SPEED, SUMMED = range(FRAME_ROWS)
 
 
 @dataclass(frozen=True)
@@ -68,31 +70,27 @@ def check_tolerances(chain: Chain) -> None:
         )
 
 
-@register_jitable
-def within(offset: Any, tolerance: Any) -> Any:
-    """The success rule, for one deformation's distance from its target, or for one velocity."""
-    return abs(offset) < tolerance
+def outside(offset: Number, tolerance: Number) -> Number:
+    """The success rule: this is negative for every distance from the target, and every velocity."""
+    return magnitude(offset) - tolerance
 
 
-@register_jitable
-def penalty(offset: Any, tolerance: float) -> Any:
+def penalty(offset: Number, tolerance: Number) -> Number:
     """What one deformation or velocity takes from the reward.
 
     With the default tolerances, that is `|u - target|` and `0.5 |v|`.
     """
-    return abs(offset) * (0.005 / tolerance)
+    return magnitude(offset) * (0.005 / tolerance)
 
 
-@register_jitable
-def limit_penalty(use: float) -> float:
+def limit_penalty(use: Number) -> Number:
     """What one limit takes from the reward, by the share of its room that a step used."""
-    return min(max(2 * (use - 1), 0.0), 5.0)
+    return clip((use - 1.0) * 2.0, 0.0, 5.0)
 
 
-@register_jitable(inline="always")
-def governed(acceleration: float, speed: float, max_speed: float, dt: float) -> float:
+def governed(acceleration: Number, speed: Number, max_speed: Number, dt: Number) -> Number:
     """A stage's controller holds back what would take it past `max_speed`."""
-    return min(max(acceleration, (-max_speed - speed) / dt), (max_speed - speed) / dt)
+    return clip(acceleration, (-max_speed - speed) / dt, (max_speed - speed) / dt)
 
 
 def tolerances(chain: Chain) -> Floats:
@@ -107,7 +105,7 @@ def succeeded(chain: Chain, states: Floats, targets: Floats) -> Any:
     """Whether states (..., S) meet the success rule for the springs' targets (..., n)."""
     offsets = np.array(states, float)
     offsets[..., : chain.n] -= targets
-    return within(offsets, tolerances(chain)).all(axis=-1)
+    return (outside(offsets, tolerances(chain)) < 0).all(axis=-1)
 
 
 def observation_size(chain: Chain) -> int:
@@ -115,10 +113,10 @@ def observation_size(chain: Chain) -> int:
 
 
 def observation_frame(chain: Chain, kind: str) -> Floats:
-    """The constants (5, links) that `observe` needs, for a kind of observation."""
+    """The constants (5, links) that `observation` needs, for a kind of observation."""
     if kind not in OBSERVATIONS:
         raise InputError(f"observation must be one of {', '.join(OBSERVATIONS)}, not {kind!r}")
-    frame, n = np.zeros((5, chain.structure.size)), chain.n
+    frame, n = np.zeros((FRAME_ROWS, chain.structure.size)), chain.n
     if kind == "relative":
         frame[ORIGIN_0, :n], frame[ORIGIN_1, :n] = np.negative(chain.delta0), chain.delta1
         frame[PER_METRE] = 0.1 / chain.position_tolerance
@@ -131,22 +129,17 @@ def observation_frame(chain: Chain, kind: str) -> Floats:
     return frame
 
 
-@register_jitable(inline="always")
-def observe(
-    frame: Floats, links: int, n: int, states: Floats, bits: Floats, column: Any, out: Any
-) -> None:
-    """Fill `out[column]` (S + n,) from that column of `states` (S, B) and the target `bits` (n, B).
+def observation(frame: Sequence[Numbers] | Floats, state: Numbers, bits: Numbers) -> list[Number]:
+    """What a policy sees of a `state` (S,) and of the target's `bits` (n,), as 0 and 1.
 
     "paper" is `(x, v, bits as 0 or 1)`. "relative" is `((u - target) / 0.05, v / 0.1, bits as
-    ±1)`, whose divisors are ten tolerances. Outside compiled code, `column` may be a slice.
+    ±1)`, whose divisors are ten tolerances.
     """
-    paper = frame[SUMMED, 0]
-    position = 0.0
-    for i in range(links):
-        bit = bits[min(i, n - 1), column]  # other links have both origins at zero
-        origin = (1 - bit) * frame[ORIGIN_0, i] + bit * frame[ORIGIN_1, i]
-        position = paper * position + (states[i, column] - origin) * frame[PER_METRE, i]
-        out[column, i] = position
-        out[column, links + i] = states[links + i, column] * frame[PER_SPEED, i]
-        if i < n:
-            out[column, 2 * links + i] = bit - (1 - paper) * (1 - bit)
+    links, paper = len(state) // 2, frame[SUMMED][0]
+    lengths: list[Number] = []
+    for i, u in enumerate(state[:links]):
+        if i < len(bits):
+            u = u - choose(bits[i], frame[ORIGIN_1][i], frame[ORIGIN_0][i])
+        lengths.append(u * frame[PER_METRE][i] + (paper * lengths[-1] if i else 0.0))
+    speeds = [v * scale for v, scale in zip(state[links:], frame[PER_SPEED], strict=True)]
+    return lengths + speeds + [bit - (1.0 - paper) * (1.0 - bit) for bit in bits]

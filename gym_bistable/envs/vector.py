@@ -14,11 +14,11 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs.attributes import Configured
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.copies import Copies, Seeds
+from gym_bistable.envs.episodes import ENDED
 from gym_bistable.envs.info import Info, step_info
 from gym_bistable.envs.rendering import METADATA, Screen
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.single import Frame
-from gym_bistable.envs.stepping import ENDED
 from gym_bistable.envs.time_limit import limited
 from gym_bistable.physics.arithmetic import Floats
 

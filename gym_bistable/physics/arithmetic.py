@@ -3,6 +3,8 @@
 Each function takes floats and NumPy arrays. Other kinds of number bring a method of that name.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,18 @@ def choose(test: Number, above: Number, otherwise: Number) -> Number:
 
 def larger(a: Number, b: Number) -> Number:
     return choose(a - b, a, b)
+
+
+def largest(values: Sequence[Number]) -> Number:
+    return reduce(larger, values)
+
+
+def magnitude(x: Number) -> Number:
+    return choose(x, x, -x)
+
+
+def clip(x: Number, low: Number, high: Number) -> Number:
+    return choose(low - x, low, choose(x - high, high, x))
 
 
 def look_up(table: Any, x: Number) -> tuple[Number, list[Number]]:

@@ -94,7 +94,7 @@ def curve_force(u: Number, scale: Number, table: Any, start: Number, density: Nu
 def curve_energy(u: Number, scale: Number, table: Any, start: Number, density: Number) -> Number:
     x, (a, b, c, d, before) = look_up(table, (u - start) * density)
     within = (((x * d * 0.25 + c * (1 / 3)) * x + b * 0.5) * x + a) * x
-    return scale * (before + within * inverse_root(density * density))
+    return scale * (before + within / density)
 
 
 FORCES: dict[str, Any] = {CUBIC: cubic_force, TRUSS: truss_force, CURVE: curve_force}
@@ -170,7 +170,7 @@ def energy(system: System, state: Numbers) -> Number:
     parts = [spring_energy(system, i, u[i]) for i in range(s.cells)]
     parts += [k * x * x * 0.5 for k, x in zip(p.coupling, u[s.cells :], strict=False)]
     for speed, inverse_mass in zip(v, p.inverse_mass, strict=False):
-        parts.append(speed * speed * 0.5 * inverse_root(inverse_mass * inverse_mass))
+        parts.append(speed * speed * 0.5 / inverse_mass)
     return sum(parts[1:], parts[0])
 
 

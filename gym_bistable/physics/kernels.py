@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.physics.arithmetic import Dual, Floats, Number, choose, larger
+from gym_bistable.physics.arithmetic import Dual, Floats, Number, choose, larger, largest
 from gym_bistable.physics.equations import (
     Numbers,
     System,
@@ -31,9 +31,6 @@ class Sizes(NamedTuple):
     """A structure in numbers, which are constants in compiled code."""
 
     cells: int
-    links: int  # and masses
-    free: int
-    placed: int  # links that the success rule watches: all but an anchor
     gauges: int
     stage: bool
     delta0: int  # the first rows of the wells among the parameters
@@ -43,7 +40,7 @@ class Sizes(NamedTuple):
 @constant
 def sizes(s: Structure) -> Sizes:
     wells = (rows(s)[name].start for name in ("delta0", "delta1"))
-    return Sizes(s.cells, s.size, s.free, s.size - s.nested, s.gauges, s.stage, *wells)
+    return Sizes(s.cells, s.gauges, s.stage, *wells)
 
 
 def _substep(system: System, y: Numbers, command: Number, h: Number) -> Numbers:
@@ -53,13 +50,21 @@ def _substep(system: System, y: Numbers, command: Number, h: Number) -> Numbers:
     return [*state, *map(larger, y[size:], limit_uses(system, state))]
 
 
+def control_step(
+    code: Code, system: System, state: Numbers, command: Number, h: Number, times: Any
+) -> tuple[list[Number], list[Number]]:
+    """For a traced function: the state after `times` substeps, and the highest uses on the way."""
+    start = [*state, *[0.0] * system.structure.gauges]
+    end = list(code.repeat(times, lambda y: _substep(system, y, command, h), start))
+    return end[: len(state)], end[len(state) :]
+
+
 def _move(code: Code, state: Any, command: Any, params: Any, h: Any, times: Any, uses: Any) -> None:
-    system, (push,), (length,) = code.system(params), code.load(command, 1), code.load(h, 1)
-    size = 2 * system.structure.size
-    start = [*code.load(state, size), *[0.0] * system.structure.gauges]
-    end = code.repeat(times, lambda y: _substep(system, y, push, length), start)
-    code.store(state, end[:size])
-    code.store(uses, end[size:])
+    (push,), (length,) = code.load(command, 1), code.load(h, 1)
+    start = code.load(state, 2 * code.structure.size)
+    end, used = control_step(code, code.system(params), start, push, length, times)
+    code.store(state, end)
+    code.store(uses, used)
 
 
 def _differentiate(
@@ -95,10 +100,7 @@ def _escape(code: Code, state: Any, params: Any, clearance: Any, out: Any) -> No
         speed, behind = y[s.size + s.end], y[s.elastic]
         unsettled = behind * behind * p.servo_stiffness[0] + speed * speed
         margins.append(unsettled - p.delta0[0] * p.delta0[0] * p.servo_stiffness[0] * 1e-12)
-    highest = margins[0]
-    for margin in margins[1:]:
-        highest = larger(highest, margin)
-    code.store(out, [highest])
+    code.store(out, [largest(margins)])
 
 
 move_one, move_lanes = traced(_move, 1), traced(_move, LANES)
@@ -111,7 +113,7 @@ def padded(columns: int) -> int:
     return (columns + LANES - 1) // LANES * LANES
 
 
-@compiled()
+@compiled(allocates=False)
 def advance(
     rig: Rig,
     states: Floats,

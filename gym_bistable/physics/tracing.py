@@ -31,9 +31,12 @@ _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 class Code(Protocol):
     """What a traced function does with its arguments."""
 
+    @property
+    def structure(self) -> Structure: ...
     def system(self, params: Any) -> System: ...
     def load(self, array: Any, count: int) -> list[Number]: ...
     def store(self, array: Any, values: Numbers) -> None: ...
+    def store_across(self, array: Any, values: Numbers) -> None: ...
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers: ...
 
 
@@ -62,12 +65,17 @@ class Symbol:
     def __mul__(self, other: Any) -> Any:
         return self._emit("fmul", self, other)
 
+    def __truediv__(self, other: Any) -> Any:
+        return self._emit("fdiv", self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self._emit("fdiv", other, self)
+
     def __neg__(self) -> Any:
         return self._emit("fneg", self)
 
     def inverse_root(self) -> Any:
-        root = self.code.call("llvm.sqrt", [self.value])
-        return self._emit("fdiv", 1.0, Symbol(self.code, root))
+        return 1.0 / Symbol(self.code, self.code.call("llvm.sqrt", [self.value]))
 
     def choose_between(self, above: Any, otherwise: Any) -> "Symbol":
         code = self.code
@@ -132,10 +140,13 @@ class _Machine:
         address = cgutils.get_item_pointer(self.context, self.builder, kind, array, index)
         return address if kind.ndim == 1 else self.builder.bitcast(address, self.type.as_pointer())
 
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.rig[0].dtype)
+
     def system(self, params: Any) -> System:
-        structure = structure_of(self.rig[0].dtype)
-        count = max(span.stop for span in rows(structure).values())
-        return system_of(structure, self.load(params, count), int)
+        count = max(span.stop for span in rows(self.structure).values())
+        return system_of(self.structure, self.load(params, count), int)
 
     def load(self, array: Any, count: int) -> list[Number]:
         kind, value = array
@@ -148,6 +159,18 @@ class _Machine:
     def store(self, array: Any, values: Numbers) -> None:
         for row, x in enumerate(values):
             self.builder.store(self.value(x), self._address(array, row), align=8)
+
+    def store_across(self, array: Any, values: Numbers) -> None:
+        """Into a contiguous float32 array that has one row, not one column, for each chain."""
+        b, count = self.builder, len(values)
+        singles = [b.fptrunc(self.value(x), self.shaped(ir.FloatType())) for x in values]
+        block = ir.VectorType(ir.FloatType(), count * self.width)(None)
+        for i, single in enumerate(singles):
+            for lane in range(self.width):
+                number = single if self.width == 1 else b.extract_element(single, _INT32(lane))
+                block = b.insert_element(block, number, _INT32(lane * count + i))
+        first = b.gep(self._array(array).data, [b.mul(self.column, cgutils.intp_t(count))])
+        b.store(block, b.bitcast(first, block.type.as_pointer()), align=4)
 
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
         slots = [cgutils.alloca_once_value(self.builder, self.value(x)) for x in start]
@@ -166,7 +189,7 @@ class _Python:
     """`Code` that computes at once, for one chain in 1-D arrays."""
 
     def __init__(self, rig: Rig) -> None:
-        self.rig = rig
+        self.rig, self.structure = rig, structure_of(rig.dtype)
 
     def system(self, params: Any) -> System:
         return plain_system(self.rig, params)
@@ -176,6 +199,8 @@ class _Python:
 
     def store(self, array: Any, values: Numbers) -> None:
         array[: len(values)] = values
+
+    store_across = store
 
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
         for _ in range(times):

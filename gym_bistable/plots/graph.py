@@ -49,7 +49,10 @@ def draw_loops(axes: Any, chain: Chain, slow: SlowForcing) -> None:
             label=f"spring {i + 1}",
         )
         axes.plot(scale * load[~stable], 1e3 * u[~stable], color=colour, ls=":", lw=1)
-        jumps = ((high, u[load < fields[0]][-1]), (low, u[load > fields[1]][0]))
+        jumps = (
+            (high, u[(load < fields[0]) & (u < low)][-1]),
+            (low, u[(load > fields[1]) & (u > high)][0]),
+        )
         for field, (before, after) in zip(fields, jumps, strict=True):
             arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 0, "shrinkB": 0}
             axes.annotate(

@@ -133,7 +133,7 @@ class Scene:
         self.goal_label.set_text(f"▲ target {target}")
         if s.stage:
             position = 1e3 * stage_position(chain, states[-1])
-            self.force_label.set_text(f"stage {position:.1f} mm, {command:+.3g} m/s²")
+            self.force_label.set_text(f"stage {position:z.1f} mm, {command:+.3g} m/s²")
         else:
             self.force_label.set_text(f"force {command:+.3g} N")
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.envs.batch import Batch, Flags, Observations
-from gym_bistable.envs.stepping import COMMAND, GAIN
+from gym_bistable.envs.episodes import COMMAND, GAIN
 from gym_bistable.envs.task import PER_METRE, PER_SPEED
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.kernels import linearise
@@ -146,7 +146,10 @@ class Tape:
         batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
         e, s = batch.episodes, chain.structure
         params, at = e.params[:, : batch.size].copy(), rows(s)
-        goals, scales = np.zeros((2 * s.size, batch.size)), e.frame[[PER_METRE, PER_SPEED]].ravel()
+        goals, scales = (
+            np.zeros((2 * s.size, batch.size)),
+            batch.frame[[PER_METRE, PER_SPEED]].ravel(),
+        )
         goals[: s.cells] = np.where(
             e.bits[:, : batch.size], params[at["delta1"]], -params[at["delta0"]]
         )

@@ -12,7 +12,7 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.control.agent import Agent, Network
 from gym_bistable.control.score import Score
 from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.stepping import STREAM
+from gym_bistable.envs.episodes import STREAM
 from gym_bistable.envs.task import observation_size
 from gym_bistable.physics.kernels import padded
 from gym_bistable.training import mlp
