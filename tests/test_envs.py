@@ -215,7 +215,7 @@ def test_noise_has_the_stated_size():
     errors = observations[:, :6] - np.c_[Chain().positions(e.states[:3].T), e.states[3:].T][:4000]
     assert errors.std(axis=0) == pytest.approx([1e-3] * 3 + [2e-3] * 3, rel=0.05)
     assert e.drive[0, :4000].std() == pytest.approx(0.02, rel=0.05)
-    ratios = np.r_[e.params / e.nominal[:, None], e.drive[1:]][:, :4000]
+    ratios = np.r_[e.params / Chain().model.params[:, None], e.drive[1:]][:, :4000]
     ratios[9:12] **= -1  # the masses are stored inverted
     assert ratios.min(axis=1) == pytest.approx(0.95, abs=1e-3)
     assert ratios.max(axis=1) == pytest.approx(1.05, abs=1e-3)

@@ -40,7 +40,9 @@ def relax(
     """
     size, steps, gauges = len(p.start), guess.shape[1] - 1, len(p.allowed)
     width, gain = padded(steps), float(p.gain[0])
-    params, *box = (x[:, 0].copy() for x in (p.params, p.low, p.high, p.weight, p.allowed))
+    params, low, high, miss_weight, allowed = (
+        x[:, 0].copy() for x in (p.params, p.low, p.high, p.weight, p.allowed)
+    )
     weights, uses = np.append(gap_weight, [p.limit_weight] * gauges), np.empty((gauges, width))
     every = np.tile(params[:, None], width)  # as `shooting` has them, which spares a compilation
 
@@ -50,13 +52,14 @@ def relax(
         points[size] *= gain
         ends = points.copy()
         advance(rig, ends, ends[size:], every, p.dt, p.substeps, uses, 0, width)
-        return _residual(path, ends, uses, weights, *box, residual), (points, residual)
+        cost = _residual(path, ends, uses, weights, low, high, miss_weight, allowed, residual)
+        return cost, (points, residual)
 
     def proposer(path: Floats, found: tuple[Floats, Floats]) -> Callable[[float], Floats]:
         points, residual = found
         local = linearise(rig, points, params, p.dt, p.substeps)
         normal = np.zeros((steps + 2, size + 1, 2 * size + 4))
-        _normal_equations(local, residual, weights, box[2], gain, np.zeros(size + 1), normal)
+        _normal_equations(local, residual, weights, miss_weight, gain, np.zeros(size + 1), normal)
 
         def propose(damping: float) -> Floats:
             proposal = path.copy()

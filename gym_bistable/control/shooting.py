@@ -59,7 +59,9 @@ def solve(
                 _carry_back(local, outside, *weights, adjoints, jacobian[row : row + count])
                 row += count
         if gauges and len(values) > 2 * steps:  # the same steps, from no more rows than unknowns
-            triangle = np.linalg.qr(np.column_stack([jacobian, values]), mode="r")[:steps]
+            triangle = np.asarray(np.linalg.qr(np.column_stack([jacobian, values]), mode="r"))[
+                :steps
+            ]
             jacobian, values = triangle[:, :-1].copy(), triangle[:, -1].copy()
 
         def propose(damping: float) -> Floats:
@@ -155,7 +157,7 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
 
 @register_jitable(_nrt=False, error_model="numpy")
 def _least_norm(jacobian: Floats, damping: float, factor: Floats, y: Floats) -> None:
-    """Replace `y` by `(J Jᵀ + damping)⁻¹ y`, by Cholesky: calling LAPACK costs more at this size."""
+    """Replace `y` by `(J Jᵀ + damping)⁻¹ y`, by Cholesky: LAPACK costs more at this size."""
     count, steps = jacobian.shape
     for i in range(count):
         for j in range(i + 1):

@@ -14,7 +14,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs import episodes, stepping
 from gym_bistable.envs.episodes import ENDED, GAIN, STEPS, STREAM, Episodes, Flags
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.stepping import COST, RESOLVED, Observations
+from gym_bistable.envs.stepping import COST, JITTER, RESOLVED, Observations
 from gym_bistable.envs.task import START_SPEED, observation_frame, observation_size
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.kernels import FULL, LANES, padded
@@ -52,32 +52,30 @@ class Batch:
             peak_use=np.zeros((1, width)),
         )
         self.frame = observation_frame(chain, settings.observation)
-        self._actions, self._jitter = np.zeros((1, self.size)), np.zeros((1, width))
-        self._verdict, self._everyone = np.zeros((3, width)), np.ones(self.size, bool)
-        self._arrays, self._autoreset, self._noisy = tuple(self.episodes), autoreset, noisy
+        self.actions, self._everyone = np.zeros(self.size), np.ones(self.size, bool)
+        self._work = np.zeros((JITTER + 1, width))
+        self._autoreset, self._noisy = autoreset, noisy
         self._adopt(settings)
         self.max_threads = threads.cores()
 
     def _adopt(self, settings: Settings) -> None:
         self.settings, chain = settings, settings.chain
         rules = {name: getattr(chain, name) for name in stepping.Rules._fields}
-        numbers = np.array(stepping.Rules(**rules | {"max_speed": chain.scales.max_speed}))
-        counts = chain.rk4_substeps, chain.max_steps
-        self._fixed = (
-            numbers,
-            self.frame.flatten(),
-            *counts,
-            self._actions,
-            self._jitter,
-            self._verdict,
+        rules["max_speed"] = chain.scales.max_speed
+        self._numbers, e = np.append(stepping.Rules(**rules), self.frame), self.episodes
+        self._arguments: tuple[Any, ...] = (
+            *(
+                self.rig,
+                self._numbers,
+                chain.rk4_substeps,
+                chain.max_steps,
+                self.actions,
+                self._work,
+            ),
+            *(e.params, e.states, e.bits, e.drive, e.counters, e.uses, e.peak_use),
         )
         self._useful_threads = self.size * chain.n * chain.rk4_substeps // _WORK_PER_THREAD
         self._plain = not (self._autoreset or self._noisy or settings.noise.force_noise)
-
-    @property
-    def actions(self) -> Floats:
-        """For the next step (B,), to be filled in place."""
-        return self._actions[0]
 
     def set_eta(self, eta: float) -> None:
         chain, e = self.settings.chain, self.episodes
@@ -146,7 +144,7 @@ class Batch:
 
     def _observe(self, chosen: Flags, out: Observations) -> None:
         e = self.episodes
-        stepping.observe(self.rig, chosen, self.frame.ravel(), e.measured, e.bits, out)
+        stepping.observe(self.rig, chosen, self._numbers, e.measured, e.bits, out)
 
     def begin(self, transitions: Sequence[Transition]) -> Observations:
         """Start one transition in each environment."""
@@ -154,7 +152,7 @@ class Batch:
         return self.reset({"start": starts, "target": targets})
 
     def _bits(self, states: Any) -> Floats:
-        """Bits (n, B) from one state or a list with one for each environment, or no rows from None."""
+        """Bits (n, B) from one state, or from one for each environment. None gives no rows."""
         if states is None:
             return _ANY_STATE
         if not isinstance(states, list) or len(states) != self.size:
@@ -170,16 +168,19 @@ class Batch:
         return observations, rewards, endings
 
     def step_into(self, observations: Observations, rewards: Floats, endings: Flags) -> None:
-        if self._plain:
-            self._move(observations, rewards, endings, self._everyone)
+        if self._plain and self._useful_threads < 2:
+            outputs = observations, rewards, endings, 0, self.size
+            if events := stepping.step(*self._arguments + outputs):
+                self._attend(events, observations, rewards, endings, self._everyone)
             return
         # An environment that is about to restart draws no noise, as alone, where it takes no step.
         e, noise = self.episodes, self.settings.noise
         going = e.counters[ENDED, : self.size] == 0 if self._autoreset else self._everyone
-        if noise.force_noise and not np.isnan(self._actions).any():
+        if noise.force_noise and not np.isnan(self.actions).any():
             deviation = noise.force_noise * self.settings.chain.max_command
-            episodes.draw_jitter(going, e.counters, deviation, self._jitter)
-        self._move(observations, rewards, endings, going)
+            episodes.draw_jitter(going, e.counters, deviation, self._work[JITTER])
+        events = self._move((*self._arguments, observations, rewards, endings))
+        self._attend(events, observations, rewards, endings, going)
         if self._noisy:
             self._measure(going)
             self._observe(going, observations)
@@ -188,20 +189,19 @@ class Batch:
             self._observe(over, observations)
             rewards[ended] = endings[0][ended] = endings[1][ended] = 0
 
-    def _move(
-        self, observations: Observations, rewards: Floats, endings: Flags, going: Flags
+    def _move(self, arguments: tuple[Any, ...]) -> int:
+        def span(*columns: int) -> int:
+            return stepping.step(*arguments, *columns)
+
+        if (count := min(self._useful_threads, self.max_threads)) < 2:
+            return span(0, self.size)
+        if np.isnan(self.actions).any():  # before any thread has moved its share
+            return stepping.NAN_ACTION
+        return reduce(or_, threads.split(span, self.size, count, LANES))
+
+    def _attend(
+        self, events: int, observations: Observations, rewards: Floats, endings: Flags, going: Flags
     ) -> None:
-        arguments = (self.rig, self._fixed, self._arrays, observations, rewards, endings)
-        if self._useful_threads < 2 or self.max_threads < 2:
-            events = stepping.step(*arguments, 0, self.size)
-        elif np.isnan(self._actions).any():  # before any thread has moved its share
-            events = stepping.NAN_ACTION
-        else:
-            count = min(self._useful_threads, self.max_threads)
-            each = threads.split(
-                lambda *span: stepping.step(*arguments, *span), self.size, count, LANES
-            )
-            events = reduce(or_, each)
         if events & stepping.NAN_ACTION:
             raise InputError("an action is NaN")
         if events & stepping.UNRESOLVED:
@@ -216,14 +216,14 @@ class Batch:
             if not holds(chain, e.states[:, j], params=e.params[:, j]):
                 late = e.counters[STEPS, j] >= chain.max_steps
                 endings[:, j], e.counters[ENDED, j] = (False, late), late
-                rewards[j] = -self._verdict[COST, j]
+                rewards[j] = -self._work[COST, j]
 
     def _wreck(self, observations: Observations, endings: Flags) -> None:
         """A stage can stretch cubics past what any step resolves. That episode ends, as broken."""
         e, chain = self.episodes, self.settings.chain
         if not chain.structure.stage:
             raise chain.unresolved()
-        wrecked = ~(self._verdict[RESOLVED, : self.size] > 0)
+        wrecked = ~(self._work[RESOLVED, : self.size] > 0)
         j, links, furthest = wrecked.nonzero()[0], chain.structure.size, chain.resolved_deformation
         e.states[:links, j] = np.clip(e.states[:links, j], -0.9 * furthest, 0.9 * furthest)
         e.states[links:, j], e.peak_use[0, j] = 0.0, np.inf

@@ -121,7 +121,7 @@ def draw_jitter(chosen: Flags, counters: Counters, deviation: float, jitter: Flo
     """What is added to the next command of each `chosen` environment."""
     for j in range(len(chosen)):
         if chosen[j]:
-            jitter[0, j] = deviation * _normal(counters, j)
+            jitter[j] = deviation * _normal(counters, j)
 
 
 @compiled(allocates=False)

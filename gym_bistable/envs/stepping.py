@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.envs import task
-from gym_bistable.envs.episodes import ENDED, STEPS, Counters, Flags
+from gym_bistable.envs.episodes import ENDED, GAIN, STEPS, Counters, Flags
 from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, larger, largest, magnitude
 from gym_bistable.physics.kernels import control_step
 from gym_bistable.physics.model import Rig
@@ -18,12 +18,12 @@ Observations = NDArray[np.float32]
 # What `step` returns: a sum of these, for what happened in any environment.
 ARRIVED, UNRESOLVED, NAN_ACTION = 1, 2, 4
 
-# The rows of a step's verdict. `MISS` is negative on arrival, and `RESOLVED` positive if all is well.
-COST, MISS, RESOLVED = range(3)
+# The rows of a step's `work`. `MISS` is negative on arrival, and `RESOLVED` is usually positive.
+COST, MISS, RESOLVED, ACTION, JITTER = range(5)
 
 
 class Rules(NamedTuple):
-    """The numbers of a step. Kernels take them as one array."""
+    """The numbers of a step. Kernels take them in one array, with the observation's frame."""
 
     dt: Number
     substep: Number
@@ -34,15 +34,11 @@ class Rules(NamedTuple):
     resolved_deformation: Number
 
 
-def _act(code: Code, given: Any, substeps: Any, actions: Any, jitter: Any, *arrays: Any) -> None:
-    params, states, bits, drive, uses, peak_use, verdict = arrays
-    system, rules = code.system(params), Rules(*code.load(given, len(Rules._fields)))
+def _act(code: Code, numbers: Any, substeps: Any, work: Any, *arrays: Any) -> None:
+    params, states, bits, drive, uses, peak_use = arrays
+    system, rules = code.system(params), Rules(*code.load(numbers, len(Rules._fields)))
     s, p, _ = system
-    (action,), (extra,), (_, gain) = (
-        code.load(actions, 1),
-        code.load(jitter, 1),
-        code.load(drive, 2),
-    )
+    (action, extra), gain = code.load(work, JITTER + 1)[ACTION:], code.load(drive, GAIN + 1)[GAIN]
     state = code.load(states, 2 * s.size)
     command = clip(action, -1.0, 1.0) * rules.max_command * gain + extra
     if s.stage:
@@ -57,7 +53,7 @@ def _act(code: Code, given: Any, substeps: Any, actions: Any, jitter: Any, *arra
     costs = [task.penalty(*error) for error in errors] + list(map(task.limit_penalty, used))
     miss = largest([task.outside(*error) for error in errors])
     swing = largest([magnitude(u) for u in state[: s.cells]])
-    code.store(verdict, [sum(costs[1:], costs[0]), miss, rules.resolved_deformation - swing])
+    code.store(work, [sum(costs[1:], costs[0]), miss, rules.resolved_deformation - swing])
     code.store(states, state)
     code.store(drive, [command])
     if used:
@@ -65,9 +61,9 @@ def _act(code: Code, given: Any, substeps: Any, actions: Any, jitter: Any, *arra
         code.store(peak_use, [larger(code.load(peak_use, 1)[0], largest(used))])
 
 
-def _observe(code: Code, frame: Any, states: Any, bits: Any, out: Any) -> None:
+def _observe(code: Code, numbers: Any, states: Any, bits: Any, out: Any) -> None:
     s = code.structure
-    values = code.load(frame, task.FRAME_ROWS * s.size)
+    values = code.load(numbers, len(Rules._fields) + task.FRAME_ROWS * s.size)[len(Rules._fields) :]
     rows = [values[first : first + s.size] for first in range(0, len(values), s.size)]
     observation = task.observation(rows, code.load(states, 2 * s.size), code.load(bits, s.cells))
     code.store_across(out, observation)
@@ -79,19 +75,29 @@ _observe_lanes, _observe_one = traced(_observe, LANES), traced(_observe, 1)
 
 @compiled(allocates=False)
 def observe(
-    rig: Rig, chosen: Flags, frame: Floats, states: Floats, bits: Floats, out: Observations
+    rig: Rig, chosen: Flags, numbers: Floats, states: Floats, bits: Floats, out: Observations
 ) -> None:
-    """Fill the `chosen` rows of `out` (B, size). `frame` is a flat `observation_frame`."""
+    """Fill the `chosen` rows of `out` (B, size)."""
     for j in range(len(chosen)):
         if chosen[j]:
-            _observe_one(rig, j, frame, states, bits, out)
+            _observe_one(rig, j, numbers, states, bits, out)
 
 
 @compiled(allocates=False)
 def step(
     rig: Rig,
-    fixed: tuple[Floats, Floats, int, int, Floats, Floats, Floats],
-    episodes: tuple[Floats, Floats, Floats, Floats, Floats, Counters, Floats, Floats],
+    numbers: Floats,
+    substeps: int,
+    max_steps: int,
+    actions: Floats,
+    work: Floats,
+    params: Floats,
+    states: Floats,
+    bits: Floats,
+    drive: Floats,
+    counters: Counters,
+    uses: Floats,
+    peak: Floats,
     observations: Observations,
     rewards: Floats,
     endings: Flags,
@@ -102,57 +108,28 @@ def step(
 
     `endings` (2, B) receives arrival at the target, then truncation.
     """
-    rules, frame, substeps, max_steps, actions, jitter, verdict = fixed
-    params, states, _, bits, drive, counters, uses, peak = episodes
     # Unsigned indices spare every access a test for wrap-around.
     columns, undefined = range(np.uintp(first), np.uintp(last)), False
     for j in columns:
-        undefined |= actions[0, j] != actions[0, j]
+        work[ACTION, j] = actions[j]
+        undefined |= actions[j] != actions[j]
     if undefined:
         return NAN_ACTION
 
     split = last - (last - first) % LANES
     for j in range(first, split, LANES):
-        _act_lanes(
-            rig,
-            j,
-            rules,
-            substeps,
-            actions,
-            jitter,
-            params,
-            states,
-            bits,
-            drive,
-            uses,
-            peak,
-            verdict,
-        )
-        _observe_lanes(rig, j, frame, states, bits, observations)
+        _act_lanes(rig, j, numbers, substeps, work, params, states, bits, drive, uses, peak)
+        _observe_lanes(rig, j, numbers, states, bits, observations)
     for j in range(split, last):
-        _act_one(
-            rig,
-            j,
-            rules,
-            substeps,
-            actions,
-            jitter,
-            params,
-            states,
-            bits,
-            drive,
-            uses,
-            peak,
-            verdict,
-        )
-        _observe_one(rig, j, frame, states, bits, observations)
+        _act_one(rig, j, numbers, substeps, work, params, states, bits, drive, uses, peak)
+        _observe_one(rig, j, numbers, states, bits, observations)
 
     events = 0
     for j in columns:
-        arrived, steps = verdict[MISS, j] < 0, counters[STEPS, j] + 1
+        arrived, steps = work[MISS, j] < 0, counters[STEPS, j] + 1
         late = steps >= max_steps
-        rewards[j] = task.SUCCESS_REWARD if arrived else -verdict[COST, j]
+        rewards[j] = task.SUCCESS_REWARD if arrived else -work[COST, j]
         endings[0, j], endings[1, j] = arrived, late > arrived
         counters[STEPS, j], counters[ENDED, j] = steps, late | arrived
-        events |= ARRIVED * arrived + UNRESOLVED * (not verdict[RESOLVED, j] > 0)
+        events |= ARRIVED * arrived + UNRESOLVED * (not work[RESOLVED, j] > 0)
     return events

@@ -86,7 +86,8 @@ class GradientRun:
 
     def run(self, progress: Progress) -> list[Stage]:
         if saved := self.folder.load_checkpoint():
-            self._restore(*saved)
+            with self.folder.reading_checkpoint():
+                self._restore(*saved)
         c, total = self.counters, int(self.job.recipe["n_timesteps"])
         began = time.perf_counter() - c.seconds
         with mlp.one_blas_thread():

@@ -77,6 +77,8 @@ class BatchedVecEnv(Configured, VecEnv):
         for env in envs:
             if isinstance(env, Monitor):
                 env.total_steps, env.needs_reset = self._copies.steps, not self._copies.started
+            if self._copies.started:  # `OrderEnforcing` never saw the reset, and would not render
+                env.set_wrapper_attr("_has_reset", True, force=False)
         return envs
 
     def reset(self) -> Observations:
