@@ -1,13 +1,12 @@
 """`write` and `evaluate`, for programs."""
 
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.control.agent import Agent
 from gym_bistable.control.controller import Controller
-from gym_bistable.control.loading import as_agent
+from gym_bistable.control.loading import Source, as_policy
+from gym_bistable.control.policy import EnvMaker
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import Noise
-from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import transitions
 
@@ -17,7 +16,9 @@ def write(
     target: str,
     chain: Chain | None = None,
     *,
-    agent: Agent | PathLike | None = None,
+    agent: Source | None = None,
+    env: str | EnvMaker | None = None,
+    allow_pickle: bool = False,
     method: str | None = None,
     seed: int = 0,
     effort: float = 1.0,
@@ -28,14 +29,22 @@ def write(
     `method` is "planner", "sturdy" (planned to survive `noise`) or "agent" (the shipped one).
     With neither it nor `agent`, a shipped agent that fits the chain writes, or else the planner.
     `chain` defaults to the agent's own. `seed` and `effort` steer the planners' search.
+
+    `agent` is an `Agent` or its path, a function from a batch of observations to actions, or an
+    object with SB3's `predict`. `env`, an id or a function that makes a wrapped environment, says
+    what it observes, and supplies the default chain. With `allow_pickle`, the path may be that of
+    any SB3 `.zip` or run of rl-zoo3: loading those runs their code.
     """
-    return Controller.pick(chain, as_agent(agent), method, seed, effort, noise).write(start, target)
+    policy = as_policy(agent, env, allow_pickle)
+    return Controller.pick(chain, policy, method, seed, effort, noise).write(start, target)
 
 
 def evaluate(
     chain: Chain | None = None,
     *,
-    agent: Agent | PathLike | None = None,
+    agent: Source | None = None,
+    env: str | EnvMaker | None = None,
+    allow_pickle: bool = False,
     method: str | None = None,
     sample: int | None = None,
     seed: int = 0,
@@ -44,5 +53,6 @@ def evaluate(
     progress: Progress = silent,
 ) -> Score:
     """Score a controller, chosen as for `write`, on every transition or on `sample` of them."""
-    controller = Controller.pick(chain, as_agent(agent), method, seed, effort, noise)
+    policy = as_policy(agent, env, allow_pickle)
+    controller = Controller.pick(chain, policy, method, seed, effort, noise)
     return controller.score(transitions(controller.chain.n, sample, seed), progress)

@@ -17,6 +17,7 @@ from gym_bistable.cli.options import (
     output_file,
     stack,
 )
+from gym_bistable.cli.policies import PolicyChoice, policy_options
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress
 from gym_bistable.physics.chain import NUMERICAL, Chain
@@ -29,9 +30,7 @@ _LISTED = 10  # failures that `evaluate` names
 _INSPECTED = 1000  # protocols in which it looks for crossings
 
 _controller_options = stack(
-    click.option(
-        "--agent", metavar="A", help="An agent file, a folder of `train`, or a run of rl-zoo3."
-    ),
+    policy_options,
     click.option(
         "--method",
         type=click.Choice(["planner", "agent", "sturdy"], case_sensitive=False),
@@ -54,20 +53,19 @@ _controller_options = stack(
 
 def _controller(
     choice: ChainChoice,
-    agent: str | None,
+    policy: PolicyChoice,
     trials: int | None,
     noise: dict[str, float],
     **search: Any,
 ) -> "Controller":
     from gym_bistable.control.bench import MAX_TRIALS, usual_noise
     from gym_bistable.control.controller import Controller
-    from gym_bistable.control.loading import as_agent
 
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)
     elif noise and search["method"] != "sturdy":
         raise InputError("noise has an effect only with --trials N or --method sturdy")
-    loaded = as_agent(agent)
+    loaded = policy.load()
     chain = choice.over(loaded.chain if loaded else None)
     bench = dataclasses.replace(usual_noise(chain), **noise)
     return Controller.pick(chain, loaded, noise=bench, **search)
@@ -83,8 +81,11 @@ def _bench(
     if trials is None:
         return {}, []
     from gym_bistable.control.bench import bench_test
+    from gym_bistable.control.policy import Policy
 
     agent = controller.agent if protocols[0].method == "agent" else None
+    if isinstance(agent, Policy):
+        raise InputError("--trials takes this package's own agents and planners, and no other")
     result = bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
     noise = result.noise
     sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "

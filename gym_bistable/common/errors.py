@@ -1,4 +1,4 @@
-"""The package's one exception, and the checks of single values that raise it."""
+"""The package's exceptions, and the checks of single values that raise them."""
 
 import difflib
 import math
@@ -10,6 +10,10 @@ __all__ = ["InputError"]
 
 class InputError(ValueError):
     """A setting, a file or a request that cannot be used. The message names the cause."""
+
+
+class NoAgentError(InputError):
+    """A model that may be sound, but that only its pickles can rebuild."""
 
 
 def real(name: str, value: object, *, zero_ok: bool = False) -> float:

@@ -9,6 +9,7 @@ from gym_bistable.common.progress import Progress, silent
 from gym_bistable.common.threads import cores
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import find_shipped, shipped_agent
+from gym_bistable.control.policy import Policy
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import Noise, check_tolerances
@@ -26,7 +27,7 @@ class Controller:
 
     chain: Chain
     method: str
-    agent: Agent | None
+    agent: Agent | Policy | None
     chosen: bool
     seed: int
     effort: float
@@ -36,7 +37,7 @@ class Controller:
     def pick(
         cls,
         chain: Chain | None = None,
-        agent: Agent | None = None,
+        agent: Agent | Policy | None = None,
         method: str | None = None,
         seed: int = 0,
         effort: float = 1.0,

@@ -3,22 +3,26 @@
 import json
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import yaml
 from numpy.typing import NDArray
 
-from gym_bistable.common.errors import InputError
-from gym_bistable.control.agent import Agent, Network
+from gym_bistable.common.errors import InputError, NoAgentError
+from gym_bistable.control.agent import ACTIVATIONS, Agent, Network
 from gym_bistable.control.score import Score
 from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.settings import Settings
 from gym_bistable.files.text import read_text
 from gym_bistable.physics.states import transitions
+
+if TYPE_CHECKING:
+    from gym_bistable.control.policy import Policy
 
 _COMPARED = 256  # transitions on which two models are compared, where the chain has more
 
@@ -31,30 +35,57 @@ _PASSING = re.compile(
 )
 
 
-def load_zoo_run(path: Path, folder: Path, env_id: str) -> Agent:
-    """The model at `path`, or if that is the run's `folder`, the better of its best and last."""
-    choices = [folder / "best_model.zip", folder / f"{env_id}.zip"] if path.is_dir() else [path]
-    models = [model for model in choices if model.exists()]
-    if not models:
-        raise InputError(f"there is no saved model at {path}")
-    arguments, config = (_read_yaml(folder / env_id / x) for x in ("args.yml", "config.yml"))
-    if arguments.get("algo") != "td3":
-        raise InputError(f"{folder} is a run of {arguments.get('algo')}, and only td3 can be read")
-    if (folder / env_id / "vecnormalize.pkl").exists():
-        config["normalize"] = True
-    if unusable := _unusable(config):
-        raise InputError(
-            f"{folder} was trained with {unusable[0]}, which an agent cannot hold: "
-            "run it with rl_zoo3.enjoy"
-        )
-    keywords = {**IDS[env_id], **(arguments.get("env_kwargs") or config.get("env_kwargs") or {})}
-    keywords.pop("render_mode", None)
-    agents = [_load_model(model, keywords) for model in models]
+Writer = TypeVar("Writer", Agent, "Policy")
 
-    # The zoo's "best" is by the reward of a few episodes, and the last model often beats it.
-    chain = agents[-1].chain
-    final, tried = [x for x in agents if x.chain == chain], transitions(chain.n, _COMPARED)
-    return max(final, key=lambda agent: Score(agent.write_all(tried)).rank)
+
+@dataclass(frozen=True)
+class ZooRun:
+    """`models` is the one that the user named, or the run's best and its last."""
+
+    folder: Path
+    env_id: str
+    models: Sequence[Path]
+    arguments: Mapping[str, Any]
+    config: Mapping[str, Any]
+
+    @classmethod
+    def at(cls, path: Path, env_id: str) -> "ZooRun":
+        folder = path if path.is_dir() else path.parent
+        found = [folder / "best_model.zip", folder / f"{env_id}.zip"] if path.is_dir() else [path]
+        if not (models := [model for model in found if model.exists()]):
+            raise InputError(f"there is no saved model at {path}")
+        arguments, config = (_read_yaml(folder / env_id / x) for x in ("args.yml", "config.yml"))
+        return cls(folder, env_id, models, arguments, config)
+
+    def keywords(self, data: Mapping[str, Any]) -> dict[str, Any]:
+        """What the environment was given beside its id, for the model with this `data`."""
+        keywords = dict(self.arguments.get("env_kwargs") or self.config.get("env_kwargs") or {})
+        keywords.pop("render_mode", None)
+        if "bistable_eta" in data:  # left by `TransferCallback`
+            keywords["eta"] = data["bistable_eta"]
+        return keywords
+
+
+def load_zoo_run(run: ZooRun) -> Agent:
+    if (algorithm := run.arguments.get("algo")) != "td3":
+        raise NoAgentError(f"{run.folder} is a run of {algorithm}, and an agent holds only td3")
+    if run.env_id not in IDS:
+        raise NoAgentError(f"{run.folder} is a run on {run.env_id}, which an agent cannot observe")
+    normalised = (run.folder / run.env_id / "vecnormalize.pkl").exists()
+    if unusable := ["normalize"] * normalised + _unusable(run.config):
+        raise NoAgentError(
+            f"{run.folder} was trained with {unusable[0]}, which an agent cannot hold"
+        )
+    return better([_load_model(model, run) for model in run.models])
+
+
+def better(models: Sequence[Writer]) -> Writer:
+    """The zoo's "best" is by the reward of a few episodes, and the last model often beats it."""
+    chain = models[-1].chain
+    final, tried = [x for x in models if x.chain == chain], transitions(chain.n, _COMPARED)
+    if len(final) == 1:
+        return final[0]
+    return max(final, key=lambda model: Score(model.write_all(tried)).rank)
 
 
 def _unusable(config: Mapping[str, object]) -> list[str]:
@@ -68,7 +99,7 @@ def _unusable(config: Mapping[str, object]) -> list[str]:
     return found
 
 
-def _load_model(path: Path, keywords: dict[str, Any]) -> Agent:
+def _load_model(path: Path, run: ZooRun) -> Agent:
     import torch
 
     try:
@@ -82,20 +113,20 @@ def _load_model(path: Path, keywords: dict[str, Any]) -> Agent:
         raise InputError(f"{path} is damaged, or is no SB3 model: {error}") from None
     extractor = options.get("features_extractor_class", "torch_layers.FlattenExtractor")
     if policy != "stable_baselines3.td3.policies" or "layers.FlattenExtractor" not in extractor:
-        raise InputError(
+        raise NoAgentError(
             f"{path} has a policy or a features extractor of its own, which an agent cannot hold"
         )
     activation = str(options.get("activation_fn", "ReLU"))
     if named := re.fullmatch(r"<class 'torch\.nn\.modules\.activation\.(\w+)'>", activation):
         activation = named[1]
-    if "bistable_eta" in data:  # left by `TransferCallback`
-        keywords = {**keywords, "eta": data["bistable_eta"]}
+    if activation.lower() not in ACTIVATIONS:
+        raise NoAgentError(f"{path} has the activation {activation}, which an agent cannot hold")
 
     actor = _take_network(arrays, "actor.mu")
     critics = list(takewhile(len, (_take_network(arrays, f"critic.qf{i}") for i in count())))
     if left := [name for name in arrays if "_target." not in name]:
-        raise InputError(f"{path} has weights that an agent cannot hold, such as {left[0]}")
-    settings = Settings.from_keywords(**keywords)
+        raise NoAgentError(f"{path} has weights that an agent cannot hold, such as {left[0]}")
+    settings = Settings.from_keywords(**{**IDS[run.env_id], **run.keywords(data)})
     return Agent(settings.chain, actor, activation.lower(), settings.observation, critics)
 
 

@@ -1,0 +1,90 @@
+"""The options that name a policy: ours, another algorithm's, or one in the user's own script."""
+
+import functools
+import re
+import runpy
+import sys
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gym_bistable.cli.options import Command, stack
+from gym_bistable.common.errors import InputError
+from gym_bistable.files.guard import check_input
+
+if TYPE_CHECKING:
+    from gym_bistable.control.agent import Agent
+    from gym_bistable.control.policy import Policy
+
+_IN_SCRIPT = re.compile(r"(.+\.py)(?::(\w+))?")
+
+
+@dataclass(frozen=True)
+class PolicyChoice:
+    """What `--agent`, `--env` and `--allow-pickle` say."""
+
+    agent: str | None
+    env: str | None
+    allow_pickle: bool
+
+    def load(self) -> "Agent | Policy | None":
+        from gym_bistable.control.loading import as_policy
+
+        scripts: dict[str, dict[str, Any]] = {}
+
+        def find(text: str | None) -> Any:
+            if not (match := _IN_SCRIPT.fullmatch(text or "")):
+                return text
+            file, name = match.groups()
+            if name is None:
+                raise InputError(f"say what to take from the script, as in {file}:NAME")
+            if file not in scripts:
+                scripts[file] = _run(Path(file))
+            if scripts[file].get(name) is None:
+                raise InputError(f"{file} defines no {name}")
+            return scripts[file][name]
+
+        if self.agent:  # the zoo's files are not read by us
+            check_input(self.agent)
+        return as_policy(find(self.agent), find(self.env), self.allow_pickle)
+
+
+def _run(script: Path) -> dict[str, Any]:
+    if not script.is_file():
+        raise InputError(f"there is no script {script}")
+    check_input(script)
+    sys.path.insert(0, str(script.resolve().parent))  # as `python script.py` has it
+    with redirect_stdout(sys.stderr):  # standard output is the result's
+        return runpy.run_path(str(script))
+
+
+def policy_options(command: Command) -> Command:
+    """Gives the command `policy`, a `PolicyChoice`."""
+
+    @stack(
+        click.option(
+            "--agent",
+            metavar="A",
+            help="An agent file, a folder of `train`, a run of rl-zoo3, an SB3 .zip, or a policy "
+            "in a script, as FILE.py:NAME.",
+        ),
+        click.option(
+            "--env",
+            metavar="ID",
+            help="What that policy observes: an id, or FILE.py:NAME for a function that makes a "
+            "wrapped environment.",
+        ),
+        click.option(
+            "--allow-pickle",
+            is_flag=True,
+            help="Load a model that needs unpickling, which runs its code.",
+        ),
+    )
+    @functools.wraps(command)
+    def wrapped(agent: str | None, env: str | None, allow_pickle: bool, **rest: Any) -> Any:
+        return command(policy=PolicyChoice(agent, env, allow_pickle), **rest)
+
+    return wrapped
