@@ -76,7 +76,7 @@ class BistableChainGoalEnv(BistableChainEnv):
     ) -> Floats:
         """Rewards (...,) for goals (..., size)."""
         if self._reward_type == "sparse":
-            return self.compute_terminated(achieved_goal, desired_goal) - 1.0
+            return np.where(self.compute_terminated(achieved_goal, desired_goal), 0.0, -1.0)
         shares = np.subtract(achieved_goal, desired_goal) / self._tolerances
         return -penalty(shares, 1.0).sum(axis=-1)
 

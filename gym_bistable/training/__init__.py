@@ -1,5 +1,5 @@
 """Everything that learns: SB3's TD3, rl-zoo3, Optuna, and training through the simulator."""
 
-import lazy_loader as _lazy
+from gym_bistable.common.lazy import attach as _attach
 
-__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = _attach(__name__, __file__)

@@ -1,4 +1,4 @@
-# The public names. `lazy_loader` reads this file, and imports each on first use.
+# The public names. `common.lazy` reads this file, and imports each on first use.
 from .sb3.accelerate import Accelerate as Accelerate
 from .sb3.match_evaluation import MatchEvaluation as MatchEvaluation
 from .sb3.noise_spread import NoiseSpread as NoiseSpread
