@@ -7,9 +7,9 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol, judge, stopped
+from gym_bistable.envs.episodes import COMMAND
 from gym_bistable.envs.info import Info
 from gym_bistable.envs.single import BistableChainEnv
-from gym_bistable.envs.stepping import COMMAND
 from gym_bistable.physics.motion import holds
 from gym_bistable.physics.states import Transition
 

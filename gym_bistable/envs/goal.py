@@ -41,7 +41,7 @@ class BistableChainGoalEnv(BistableChainEnv):
         if self.settings.observation != "relative":
             raise InputError("the goal environment has one observation: leave `observation` out")
         self._reward_type = reward_type
-        self._scale = self.batch.episodes.frame[[PER_METRE, PER_SPEED]].ravel()
+        self._scale = self.batch.frame[[PER_METRE, PER_SPEED]].ravel()
         bounds = tolerances(self.chain) * self._scale
         self._judged = np.isfinite(bounds)
         self._tolerances = bounds[self._judged]
