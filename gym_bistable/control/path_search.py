@@ -12,6 +12,7 @@ from gym_bistable.physics.chain import Chain
 _ITERATIONS = 200
 _ROUGH, _FINE = 1e-4, 1e-9  # squared residuals: while searching, and before single shooting
 _PATIENCE = 0.85
+_LEAST_ERROR = 1e-4  # of each parameter, which a protocol should bear
 _DIRECT_TRIES = 5  # failures in a row, after which every other attempt goes through a third state
 
 
@@ -29,17 +30,24 @@ class PathSearch(Search):
         self._gap_weight = np.repeat([3.0, 1.0], size) * (swing_time / chain.dt) / units
         self._stiffness = np.append(units**-2, 0.1)
         self._shares, self._failures = TIGHTER, 0
+        self._reserve: list[Floats] = []
 
     @property
     def restarts(self) -> float:
-        return 21 * min(1, (3 / self.chain.structure.size) ** 1.5)
+        """More for a transition that is hard to find, whose first protocol is seldom good."""
+        hard = self._failures >= _DIRECT_TRIES
+        return (45 if hard else 18) * min(1, (3 / self.chain.structure.size) ** 1.5)
 
     def attempt(self, steps: int, most: int) -> Floats | None:
         roundabout = self._failures >= _DIRECT_TRIES and self.generator.random() < 0.5
-        if (path := self._roundabout(steps) if roundabout else self._direct(steps)) is None:
+        guess = self._roundabout(steps) if roundabout else self._guess_path(steps)
+        if guess is None or (path := self._relax(guess)) is None:
             self._failures += 1
             return None
         self._failures *= roundabout  # a direct way has been found
+        path = shortened(
+            path, path.shape[1] - 1, lambda x, count: self._relax(_stretched(x, count)), 1.1 * most
+        )
         # The last few steps may be won by the rough integration, or by a state that won't hold.
         steps = path.shape[1] - 1
         for count in sorted({steps + 1, *(round(steps * x) for x in (1, 1.04, 1.1, 1.2, 1.5, 2))}):
@@ -47,11 +55,8 @@ class PathSearch(Search):
                 return found
         return None
 
-    def _direct(self, steps: int) -> Floats | None:
-        return self._shortest(self._guess_path(steps))
-
     def _roundabout(self, steps: int) -> Floats | None:
-        """Two easier transitions through a third state, joined and then shortened as one."""
+        """Two easier transitions through a third state, joined."""
         random = self.generator
         third = "".join(random.choice(["0", "1"], self.chain.n))
         if third in (self.start, self.target):
@@ -63,14 +68,7 @@ class PathSearch(Search):
             if (path := next((x for x in tries if x is not None), None)) is None:
                 return None
             legs.append(path)
-        return self._shortest(np.hstack([legs[0][:, :-1], legs[1]]))
-
-    def _shortest(self, guess: Floats) -> Floats | None:
-        if (path := self._relax(guess)) is None:
-            return None
-        return shortened(
-            path, path.shape[1] - 1, lambda x, steps: self._relax(_stretched(x, steps))
-        )
+        return np.hstack([legs[0][:, :-1], legs[1]])
 
     def guess(self, steps: int) -> Floats:
         path = self._guess_path(steps)
@@ -84,14 +82,25 @@ class PathSearch(Search):
         return Protocol.of(self.chain, self.start, self.target, commands, "planner", True, True)
 
     def miss(self) -> Protocol:
+        if self._reserve:
+            return self.protocol(min(self._reserve, key=len))
         try:
             return super().miss()
         except InputError:  # without its ghost forces, the nearest path runs wild
             return Search.protocol(self, np.zeros(1))
 
-    def works(self, actions: Floats, refined: int = 1) -> bool:
-        """A path along a barrier magnifies the integrator's own error, so try a finer one too."""
-        return super().works(actions) and super().works(actions, 3)
+    def works(self, actions: Floats) -> bool:
+        """A path along a barrier magnifies the least error, so try it with some.
+
+        One that bears only the integrator's own error is kept in reserve.
+        """
+        model, substep = self.chain.model, self.chain.substep
+        if not (super().works(actions) and self.writes(actions, model.params, substep / 3)):
+            return False
+        if len(actions) <= self.longest:
+            self._reserve.append(actions)
+        errors = _LEAST_ERROR * model.sensitivity * (-1.0) ** np.arange(len(model.params))
+        return all(self.writes(actions, model.params * (1 + x), substep) for x in (errors, -errors))
 
     def _guess_path(self, steps: int) -> Floats:
         """Each spring glides to its target at some time, and may visit its other well too."""
@@ -135,9 +144,12 @@ class PathSearch(Search):
             path, cost = self._solve(path, share, fine=True)
             if cost > _ROUGH:
                 return None
+            reserved = len(self._reserve)
             if (found := self.settle(path[-1, :-1].copy(), (share,))) is not None:
                 self._shares = shares[max(0, i - 1) :]  # later attempts would need as much
                 return found
+            if len(self._reserve) > reserved:  # it holds but is fragile, which no aim cures
+                return None
         return None
 
 

@@ -138,29 +138,38 @@ class Search:
                 actions[t] = min(max(actions[t] - excess, -1.0), 1.0)
         return actions
 
-    def works(self, actions: Floats, refined: int = 1) -> bool:
-        """Whether the model, with `refined` times the substeps, is written and holds."""
+    def works(self, actions: Floats) -> bool:
+        return self.writes(actions, self.chain.model.params, self.chain.substep)
+
+    def writes(self, actions: Floats, params: Floats, substep: float) -> bool:
+        """Whether a chain with these `params` is written within its limits, and holds."""
         chain, p = self.chain, self.problem
         commands, durations = actions * chain.max_command, np.full(len(actions), chain.dt)
         states, uses = kernels.trajectory(
-            self.rig, p.start[:, 0], commands, durations, p.params[:, 0], chain.substep / refined
+            self.rig, p.start[:, 0], commands, durations, params, substep
         )
         return bool(
             np.abs(states[:, : chain.n]).max() < chain.resolved_deformation
             and (uses <= kernels.FULL).all()
             and succeeded(chain, states[-1], p.low[: chain.n, 0])
-            and holds(chain, states[-1], CLEARANCE)
+            and holds(chain, states[-1], CLEARANCE, params)
         )
 
 
 def shortened(
-    solution: Floats, steps: int, solve: Callable[[Floats, int], Floats | None]
+    solution: Floats,
+    steps: int,
+    solve: Callable[[Floats, int], Floats | None],
+    to_beat: float = np.inf,
 ) -> Floats:
-    """The shortest that `solve(solution, fewer steps)` gives, by cuts that halve when they fail."""
+    """The shortest that `solve(solution, fewer steps)` gives, by cuts that halve when they fail.
+
+    It gives up early on a solution that seems unable to get below `to_beat` steps.
+    """
     cut = max(1, steps // 6)
     while cut and steps > cut:
         if (shorter := solve(solution, steps - cut)) is None:
-            cut //= 2
+            cut = 0 if steps - cut > to_beat else cut // 2
         else:
             solution, steps = shorter, steps - cut
     return solution
