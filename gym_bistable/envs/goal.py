@@ -10,7 +10,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Observations
 from gym_bistable.envs.info import Info
 from gym_bistable.envs.single import BistableChainEnv
-from gym_bistable.envs.task import PER_METRE, PER_SPEED, penalty, tolerances, within
+from gym_bistable.envs.task import PER_METRE, PER_SPEED, outside, penalty, tolerances
 from gym_bistable.physics.arithmetic import Floats
 
 REWARD_TYPES = ("sparse", "dense")
@@ -84,7 +84,8 @@ class BistableChainGoalEnv(BistableChainEnv):
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
     ) -> NDArray[np.bool_]:
         """Whether goals (..., size) meet the success rule."""
-        return within(np.subtract(achieved_goal, desired_goal), self._tolerances).all(axis=-1)
+        offsets = np.subtract(achieved_goal, desired_goal)
+        return (outside(offsets, self._tolerances) < 0).all(axis=-1)
 
     def compute_truncated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
