@@ -1,0 +1,121 @@
+"""The planner on real rigs: python benchmarks/rigs.py [reference] [crossing] [five] [random]"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from gym_bistable import Chain, load_chain, write
+from gym_bistable.control.diagnosis import find_remedy
+from gym_bistable.physics.cell import Cell, Part
+from gym_bistable.physics.states import transitions
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SHELLS, MASS_IN_MASS = (load_chain(EXAMPLES / f"{x}.toml") for x in ("shells", "mass_in_mass"))
+
+
+def random_rig(seed):
+    """Two to four unlike cells, of any size from 2 mm and 2 g up. Odd seeds are mass-in-mass."""
+    rng, n, nested = np.random.default_rng(seed), 2 + seed // 2 % 3, seed % 2 == 1
+
+    def some(low, high):
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    length, mass, force = some(0.002, 0.08), some(0.002, 0.5), some(0.05, 10)
+    speed, drag = (force * length / mass) ** 0.5, (mass * force / length) ** 0.5
+    kind, rubs = rng.choice(["curve", "truss", "cubic"]), rng.random() < 0.3
+    cells = []
+    for _ in range(n):
+        size = length * some(0.8, 1.25)
+        if kind == "curve":
+            shell = SHELLS.cells[rng.integers(3)].curve
+            stretch = size / np.ptp(shell.wells)
+            law = {
+                "curve": {
+                    "extensions": np.multiply(shell.extensions, stretch),
+                    "forces": shell.forces,
+                }
+            }
+        elif kind == "truss":
+            angle = rng.uniform(8, 25)
+            law = {
+                "truss": {
+                    "stiffness": 1,
+                    "length": size / 2 / np.sin(np.radians(angle)),
+                    "angle": angle,
+                }
+            }
+        else:
+            share = rng.uniform(0.42, 0.58)
+            law = {"delta0": share * size, "delta1": (1 - share) * size, "stiffness": 1}
+        strongest = abs(Part.of(Cell(**law), {"mass": 1, "eta": 0}).switching_fields).max()
+        own = force * some(0.7, 1.4)
+        cell = {
+            "scale": own / strongest,
+            "max_load": own * some(2, 10),
+            "mass": mass * some(0.7, 1.4),
+        }
+        cell |= {"eta": drag * some(0.01, 0.3), "dashpot": drag * some(0.1, 0.8)}
+        cell |= {"friction": rubs * force * some(0.005, 0.03)}
+        if nested:
+            cell |= {"inner_mass": cell["mass"], "mass": mass * some(1, 3)}
+            cell |= {
+                "coupling": force / length * some(50, 400),
+                "coupling_dashpot": drag * some(0.1, 1),
+            }
+            cell |= {"coupling_stroke": length * some(0.5, 1.5)}
+        cells.append(law | cell)
+    layout = "mass-in-mass" if nested else "series"
+    if rng.random() < 0.25:
+        return Chain(cells=cells, layout=layout, max_force=force * some(3, 10) * (1 + 5 * nested))
+    stage = {"max_acceleration": force / mass * some(3, 25), "max_speed": speed * some(1.5, 5)}
+    stage |= {"travel": length * some(1.5, 3) * np.array([-1, 1])} if nested else {}
+    return Chain(cells=cells, layout=layout, drive="stage", **stage)
+
+
+def report(name, chain, sample=None, effort=1.0):
+    write(
+        "0" * chain.n, "0" * (chain.n - 1) + "1", chain, method="planner", effort=0.01
+    )  # compiles
+    protocols, seconds = [], []
+    for ends in transitions(chain.n, sample):
+        began = time.process_time()
+        protocols.append(write(*ends, chain, method="planner", effort=effort))
+        seconds.append(time.process_time() - began)
+    steps = [protocol.steps for protocol in protocols if protocol.holds] or [np.nan]
+    held = sum(protocol.holds for protocol in protocols)
+    print(
+        f"{name}: {held}/{len(protocols)} held within limits, {np.mean(steps):.1f} mean steps, "
+        f"longest {max(steps)} of {chain.max_steps}, median {np.median(seconds):.2f} s",
+        flush=True,
+    )
+    for miss in (protocol for protocol in protocols if not protocol.holds):
+        remedy = find_remedy(chain, miss.start, miss.target) or "No one setting frees it."
+        print(f"    {miss.start} → {miss.target}: {remedy}", flush=True)
+
+
+def reference():
+    report("shells", SHELLS)
+    report("mass-in-mass", MASS_IN_MASS)
+
+
+def crossing():
+    report("the paper's, with no crossing", Chain(no_crossing=True, max_steps=1000), effort=0.3)
+
+
+def five():
+    for name, chain in (("shells", SHELLS), ("mass-in-mass cells", MASS_IN_MASS)):
+        report(f"five {name}", chain.replace(cells=(chain.cells * 2)[:5]), 12, 0.3)
+
+
+def random(seeds=range(20)):
+    for seed in seeds:
+        chain = random_rig(seed)
+        law = type(chain.parts[0].law).__name__.lower()
+        report(f"rig {seed}, {chain.n} {law}, {chain.layout}, {chain.drive}", chain, 12, 0.1)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["reference", "crossing", "five", "random"]:
+        {x.__name__: x for x in (reference, crossing, five, random)}[part]()
