@@ -90,9 +90,9 @@ def report(name, chain, sample=None, effort=1.0):
         f"longest {max(steps)} of {chain.max_steps}, median {np.median(seconds):.2f} s",
         flush=True,
     )
-    for miss in (protocol for protocol in protocols if not protocol.holds):
-        remedy = find_remedy(chain, miss.start, miss.target) or "No one setting frees it."
-        print(f"    {miss.start} → {miss.target}: {remedy}", flush=True)
+    if misses := [(x.start, x.target) for x in protocols if not x.holds]:
+        remedy = find_remedy(chain, *misses[0]) or "No one setting frees it."
+        print(f"    missed {', '.join(map(' → '.join, misses))}. The first: {remedy}", flush=True)
 
 
 def reference():
@@ -106,14 +106,14 @@ def crossing():
 
 def five():
     for name, chain in (("shells", SHELLS), ("mass-in-mass cells", MASS_IN_MASS)):
-        report(f"five {name}", chain.replace(cells=(chain.cells * 2)[:5]), 12, 0.3)
+        report(f"five {name}", chain.replace(cells=(chain.cells * 2)[:5]), 10, 0.3)
 
 
 def random(seeds=range(20)):
     for seed in seeds:
         chain = random_rig(seed)
         law = type(chain.parts[0].law).__name__.lower()
-        report(f"rig {seed}, {chain.n} {law}, {chain.layout}, {chain.drive}", chain, 12, 0.1)
+        report(f"rig {seed}, {chain.n} {law}, {chain.layout}, {chain.drive}", chain, 8, 0.1)
 
 
 if __name__ == "__main__":

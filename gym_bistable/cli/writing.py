@@ -104,6 +104,7 @@ def _bench(
 @click.argument("start")
 @click.argument("target")
 @output_file("--csv", "Save the protocol.")
+@click.option("--rate", metavar="HZ", help="Save it as a waveform, sampled evenly at this rate.")
 @output_file("--plot", "Draw the drive and each spring's deformation.", PICTURES)
 @output_file("--gif", "Animate the chain.", (".gif",))
 @_controller_options
@@ -111,6 +112,7 @@ def write(
     start: str,
     target: str,
     csv: Path | None,
+    rate: str | None,
     plot: Path | None,
     gif: Path | None,
     as_json: bool,
@@ -120,12 +122,18 @@ def write(
 
     A state is a string of bits, the furthest from the drive first: gym-bistable write 111 010
     """
+    if rate is not None and not csv:
+        raise InputError("--rate is that of the file that --csv saves: give both")
     with working("Writing") as progress:
         controller = _controller(**options)
+        if rate is not None:
+            from gym_bistable.control.protocol_file import checked_rate
+
+            checked_rate(rate, controller.chain)
         protocol = controller.write(start, target)
         bench, bench_lines = _bench(controller, [protocol], options["trials"], progress)
         advice = "" if protocol.holds else remarks.advice(controller, protocol, progress)
-    chain, saved = protocol.chain, _save(protocol, csv, plot, gif)
+    chain, saved = protocol.chain, _save(protocol, csv, rate, plot, gif)
     lines = [*remarks.chosen(chain), f"{protocol}.", *bench_lines]
     lines += [f"Saved {path}" for path in saved]
     if protocol.holds and not saved:
@@ -135,7 +143,21 @@ def write(
         note(line)
     if advice:
         note(advice + (f" {csv} was not saved." if csv and csv not in saved else ""))
-    return protocol.holds
+    return protocol.holds and not (rate and csv and _spoiled(protocol, csv))
+
+
+def _spoiled(protocol: "Protocol", waveform: Path) -> bool:
+    """Whether sampling has changed the outcome, which it then says."""
+    from gym_bistable.control.playback import replay
+
+    played = replay(waveform, protocol.start, protocol.chain)
+    if played.state == protocol.target and played.holds and played.within_limits:
+        return False
+    note(
+        f"At this rate the waveform fails: {played.breach or f'it ends in {played.state}'}. "
+        f"Use a multiple of {1 / protocol.chain.dt:g} Hz, or --method sturdy."
+    )
+    return True
 
 
 def _settings(chain: Chain) -> dict[str, float]:
@@ -151,14 +173,14 @@ def _cautions(protocols: Sequence["Protocol"], of: str = "") -> list[str]:
 
 
 def _save(
-    protocol: "Protocol", csv: Path | None, plot: Path | None, gif: Path | None
+    protocol: "Protocol", csv: Path | None, rate: str | None, plot: Path | None, gif: Path | None
 ) -> list[Path]:
     """A miss is worth a look, but its commands must not reach a bench."""
     csv = csv if protocol.success else None
     if csv:
         from gym_bistable.control.protocol_file import save_protocol
 
-        save_protocol(protocol, csv)
+        save_protocol(protocol, csv, rate)
     if plot or gif:
         from gym_bistable.plots.protocol import plot_protocol
         from gym_bistable.plots.scene import animate
