@@ -1,6 +1,8 @@
 """What a user should know beside a result: what was chosen for them, and what to do next."""
 
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gym_bistable.physics.chain import Chain
@@ -40,6 +42,25 @@ def cautions(chain: Chain, motions: Sequence["Floats"], of: str = "") -> list[st
             share = f"in {len(found):,} of {len(motions):,} {of}, " if of else ""
             lines.append(f"Note: {share}{text.format(names)}")
     return lines
+
+
+def spoiled(protocol: "Protocol", rate: str) -> str:
+    """Empty unless sampling the protocol at `rate` changes its outcome."""
+    from gym_bistable.control.playback import replay
+    from gym_bistable.control.protocol_file import save_protocol
+
+    with tempfile.TemporaryDirectory() as folder:
+        save_protocol(protocol, path := Path(folder, "waveform.csv"), rate)
+        played = replay(path, protocol.start, protocol.chain)
+    if played.state == protocol.target and played.holds and played.within_limits:
+        return ""
+    cause = played.breach or f"it ends in {played.state}" + ", and does not hold" * (
+        not played.holds
+    )
+    return (
+        f"At this rate the waveform fails: {cause}. "
+        f"Use a multiple of {1 / protocol.chain.dt:g} Hz, or --method sturdy."
+    )
 
 
 def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -> str:

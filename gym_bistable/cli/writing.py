@@ -133,31 +133,20 @@ def write(
         protocol = controller.write(start, target)
         bench, bench_lines = _bench(controller, [protocol], options["trials"], progress)
         advice = "" if protocol.holds else remarks.advice(controller, protocol, progress)
-    chain, saved = protocol.chain, _save(protocol, csv, rate, plot, gif)
+    spoiled = remarks.spoiled(protocol, rate) if rate and protocol.holds else ""
+    advice, chain = advice or spoiled, protocol.chain
+    # A miss is worth a look, but its commands must not reach a bench.
+    saved = _save(protocol, csv if protocol.success and not spoiled else None, rate, plot, gif)
     lines = [*remarks.chosen(chain), f"{protocol}.", *bench_lines]
     lines += [f"Saved {path}" for path in saved]
-    if protocol.holds and not saved:
+    if not (advice or saved):
         lines.append("Save it with --csv FILE, or see it with --plot FILE or --json.")
     report(as_json, protocol.to_dict() | {"settings": _settings(chain)} | bench, lines)
     for line in _cautions([protocol]):
         note(line)
     if advice:
         note(advice + (f" {csv} was not saved." if csv and csv not in saved else ""))
-    return protocol.holds and not (rate and csv and _spoiled(protocol, csv))
-
-
-def _spoiled(protocol: "Protocol", waveform: Path) -> bool:
-    """Whether sampling has changed the outcome, which it then says."""
-    from gym_bistable.control.playback import replay
-
-    played = replay(waveform, protocol.start, protocol.chain)
-    if played.state == protocol.target and played.holds and played.within_limits:
-        return False
-    note(
-        f"At this rate the waveform fails: {played.breach or f'it ends in {played.state}'}. "
-        f"Use a multiple of {1 / protocol.chain.dt:g} Hz, or --method sturdy."
-    )
-    return True
+    return not advice
 
 
 def _settings(chain: Chain) -> dict[str, float]:
@@ -175,8 +164,6 @@ def _cautions(protocols: Sequence["Protocol"], of: str = "") -> list[str]:
 def _save(
     protocol: "Protocol", csv: Path | None, rate: str | None, plot: Path | None, gif: Path | None
 ) -> list[Path]:
-    """A miss is worth a look, but its commands must not reach a bench."""
-    csv = csv if protocol.success else None
     if csv:
         from gym_bistable.control.protocol_file import save_protocol
 

@@ -2,7 +2,8 @@
 
 The stage fixes the chain's length, and all springs share one tension. At rest, at most one of them
 can be on its unstable branch. That one is followed along its curve, with the others on their stable
-branches, until the tension reaches another's switching field. That one then takes over.
+branches, until the tension reaches another's switching field or the branch ends. It then lands in
+its new well, and whichever spring cannot keep its bit at that length takes over.
 """
 
 from collections.abc import Sequence
@@ -50,7 +51,7 @@ class SlowStage:
             way = np.arange(point, _POINTS) if heading else np.arange(point, -1, -1)
             u, tension = (x[way] for x in self._unstable[active])
             lengths = u + self.length(bits, tension, without=active)
-            (falls, lowest), (rises, highest) = (self.weakest(bits, x, active) for x in (0, 1))
+            lowest, highest = (self.weakest(bits, x, active)[1] for x in (0, 1))
             past = (tension < lowest * (1 + _TIE)) | (tension > highest * (1 + _TIE))
             end = past.argmax() if past.any() else len(way)
             if heading == toward:  # the stage moves on whenever the spring waits for it
@@ -59,9 +60,7 @@ class SlowStage:
                 point, heading = way[balanced.argmax()], toward
                 continue
             bits[active] = heading
-            if end < len(way):
-                active, heading = (falls, 0) if tension[end] < 0 else (rises, 1)
-            elif (overdue := self._overdue(bits, length)) is not None:
+            if (overdue := self._overdue(bits, length)) is not None:
                 active, heading = overdue
             elif (after := "".join(map(str, bits))) != state:
                 return after, length

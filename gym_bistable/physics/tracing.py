@@ -136,6 +136,8 @@ class _Machine:
 
     def _address(self, argument: Any, row: int) -> Any:
         kind, array = argument[0], self._array(argument)
+        if self.width > 1 and kind.ndim == 2 and kind.layout != "C":
+            raise TypeError("the columns of a batch must lie side by side in memory")
         index = [cgutils.intp_t(row), self.column][: kind.ndim]
         address = cgutils.get_item_pointer(self.context, self.builder, kind, array, index)
         return address if kind.ndim == 1 else self.builder.bitcast(address, self.type.as_pointer())
