@@ -2,6 +2,7 @@
 from .api import evaluate as evaluate
 from .api import write as write
 from .common.errors import InputError as InputError
+from .common.progress import progress_bar as progress_bar
 from .control.agent import Agent as Agent
 from .control.agent_file import save_agent as save_agent
 from .control.agent_file import shipped_agent as shipped_agent
@@ -19,7 +20,8 @@ from .physics.chain_file import save_chain as save_chain
 from .physics.measured import read_spring as read_spring
 from .physics.quasistatic import slow_forcing as slow_forcing
 from .physics.quasistatic import wells_from_fields as wells_from_fields
-from .plots.spring import plot_spring as plot_spring
+from .pictures import animate as animate
+from .pictures import plot as plot
 from .training.runs.launch import resume as resume
 from .training.runs.launch import train as train
 from .training.runs.launch import transfer as transfer

@@ -1,7 +1,7 @@
 """`write` and `evaluate`, for programs."""
 
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.control.controller import Controller
+from gym_bistable.control.controller import Controller, default_chain
 from gym_bistable.control.loading import Source, as_policy
 from gym_bistable.control.policy import EnvMaker
 from gym_bistable.control.protocol import Protocol
@@ -23,12 +23,15 @@ def write(
     seed: int = 0,
     effort: float = 1.0,
     noise: Noise | None = None,
+    time_limit: float | None = None,
+    progress: Progress = silent,
 ) -> Protocol:
-    """A force protocol from `start` at rest to `target`. Check its `holds`.
+    """A protocol from `start` at rest to `target`. Check its `holds`.
 
     `method` is "planner", "sturdy" (planned to survive `noise`) or "agent" (the shipped one).
     With neither it nor `agent`, a shipped agent that fits the chain writes, or else the planner.
-    `chain` defaults to the agent's own. `seed` and `effort` steer the planners' search.
+    `chain` defaults to the agent's own, or else to as many built-in springs as `start` has bits.
+    `seed` and `effort` steer the planners' search, and `time_limit` (s) ends it at its best.
 
     `agent` is an `Agent` or its path, a function from a batch of observations to actions, or an
     object with SB3's `predict`. `env`, an id or a function that makes a wrapped environment, says
@@ -36,7 +39,9 @@ def write(
     any SB3 `.zip` or run of rl-zoo3: loading those runs their code.
     """
     policy = as_policy(agent, env, allow_pickle)
-    return Controller.pick(chain, policy, method, seed, effort, noise).write(start, target)
+    chain = chain or (None if policy else default_chain(start))
+    controller = Controller.pick(chain, policy, method, seed, effort, noise, time_limit)
+    return controller.write(start, target, progress)
 
 
 def evaluate(
@@ -50,9 +55,10 @@ def evaluate(
     seed: int = 0,
     effort: float = 1.0,
     noise: Noise | None = None,
+    time_limit: float | None = None,
     progress: Progress = silent,
 ) -> Score:
     """Score a controller, chosen as for `write`, on every transition or on `sample` of them."""
     policy = as_policy(agent, env, allow_pickle)
-    controller = Controller.pick(chain, policy, method, seed, effort, noise)
+    controller = Controller.pick(chain, policy, method, seed, effort, noise, time_limit)
     return controller.score(transitions(controller.chain.n, sample, seed), progress)

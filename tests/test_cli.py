@@ -88,7 +88,7 @@ def test_graph(cli):
     ("line", "cause"),
     [
         ("write 112 010", "'112'"),
-        ("write 11 010", "2 bits"),
+        ("write 11 010", "3 bits"),
         ("write 111", "TARGET"),
         ("write 111 010 --eta -1", "eta must be"),
         ("write 111 010 --eta nan", "eta must be finite"),

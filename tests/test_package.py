@@ -23,6 +23,7 @@ LAYERS = [
     "control",
     "training",
     "api",
+    "pictures",
     "paper",
     "cli",
 ]

@@ -113,7 +113,7 @@ def test_a_miss_names_the_setting_that_frees_it(cli):
     Path("brief.toml").write_text(text.replace("dt = ", "max_steps = 12\ndt = "), "utf-8")
     outcome = cli("write 000 001 --chain brief.toml --effort 0.1 --csv p.csv")
     assert (outcome.status, Path("p.csv").exists()) == (1, False)
-    assert 12 < int(re.search(r"With max_steps = (\d+) or more", outcome.err)[1]) <= 48
+    assert 12 < int(re.search(r"With --max-steps (\d+),", outcome.err)[1]) <= 60
     Path("weak.toml").write_text(text.replace("= 50 ", "= 0.001\nmax_steps = 12 "), "utf-8")
     outcome = cli("write 000 001 --chain weak.toml --effort 0.1")
     assert (outcome.status, "The drive is weak: max_acceleration" in outcome.err) == (1, True)

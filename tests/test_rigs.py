@@ -112,7 +112,7 @@ def test_friction_is_coulombs():
 
 
 def test_a_limit_is_seen_between_control_steps():
-    chain = example("shells").replace(dt=0.013)
+    chain = example("shells").replace(dt=0.0165)
     start = motion.at_rest(chain, "000")
     start[3] = -0.7  # the first mass bounces off its shell's stiff side, and is back within a step
     ends = motion.simulate(chain, start, [0.0])

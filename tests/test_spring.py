@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from gym_bistable import InputError, plot_spring, read_spring
+from gym_bistable import InputError, plot, read_spring
 
 SHELLS = Path(__file__).parents[1] / "examples" / "shells"
 FLAWS = ["noise", "jumps", "offset", "negative", "turned", "approach", "loop"]
@@ -115,4 +115,4 @@ def test_the_command(cli, refused):
     said = cli("spring curve.csv --units mm")
     assert "force from column 2 in N" in said.out
     assert [line[:19] for line in said.err.splitlines()] == ["Warning: curve.csv:"]
-    assert isinstance(plot_spring(read_spring(SHELLS / "shell_180.csv")), Figure)
+    assert isinstance(plot(read_spring(SHELLS / "shell_180.csv")), Figure)

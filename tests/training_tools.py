@@ -39,7 +39,7 @@ def checkpoint_often(monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """A learning curve takes longer to draw than a small run takes to train."""
-    monkeypatch.setattr("gym_bistable.plots.learning.plot_learning", lambda *_: None)
+    monkeypatch.setattr("gym_bistable.plots.style.save", lambda *_: None)
 
 
 def small_recipe(**changes):

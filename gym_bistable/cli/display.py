@@ -1,4 +1,4 @@
-"""Results to standard output, and progress to standard error."""
+"""Results to standard output, and notes to standard error."""
 
 import codecs
 import io
@@ -9,11 +9,13 @@ import time
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TextIO
 
 import click
 
+from gym_bistable.cli.status import STATUS
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
 
@@ -27,14 +29,26 @@ _SIGNS = str.maketrans(
 
 
 def report(as_json: bool, data: dict[str, Any], lines: Iterable[str]) -> None:
+    STATUS.close()
     try:
         click.echo(_legible(json.dumps(data) if as_json else "\n".join(lines), sys.stdout))
     except OSError as error:
         raise InputError(f"cannot write to standard output: {error.strerror}") from None
 
 
+def draw(result: Any, plot: Path | None, gif: Path | None = None) -> None:
+    """Matplotlib is loaded only if a picture was asked for."""
+    if plot or gif:
+        from gym_bistable import pictures
+
+        if plot:
+            pictures.plot(result, plot)
+        if gif:
+            pictures.animate(result, gif)
+
+
 def note(text: str) -> None:
-    with suppress(OSError):  # there is nowhere left to say so
+    with STATUS.cleared(), suppress(OSError):  # there is nowhere left to say so
         click.echo(_legible(text, sys.stderr), err=True)
 
 
@@ -95,55 +109,28 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 @contextmanager
 def working(label: str) -> Iterator[Progress]:
-    """A progress bar on a terminal, or else a line now and then. It says when Numba compiles."""
+    """Names the job in the status line. With no terminal, it prints a line now and then."""
     from numba.core import event
 
     class Compiling(event.Listener):
-        told = not sys.stderr.isatty()
+        def on_start(self, _: event.Event) -> None:
+            STATUS.compiling += 1
 
-        def on_start(self, _: Any) -> None:
-            if not self.told:
-                self.told = True
-                note("Compiling. That takes some seconds, once for each length of chain.")
+        def on_end(self, _: event.Event) -> None:
+            STATUS.compiling -= 1
 
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with ExitStack() as stack:
-        stack.enter_context(event.install_listener("numba:compile", Compiling()))
-        yield _bar(label, stack) if sys.stderr.isatty() else _lines(label)
-
-
-def _lines(label: str) -> Progress:
-    due = time.monotonic() + 1
+    due = time.monotonic() + (float("inf") if sys.stderr.isatty() else 2)
 
     def show(done: int, total: int, text: str) -> None:
         nonlocal due
+        STATUS.state = done, total, text
         if time.monotonic() >= due:
             due = time.monotonic() + _LINE_SECONDS
-            note(f"{label} {done:,}/{total:,}  {text}")
+            note(f"{label} {f'{done:,}/{total:,}' * bool(total)}  {text}")
 
-    return show
-
-
-def _bar(label: str, stack: ExitStack) -> Progress:
-    bars: list[Any] = []
-
-    def show(done: int, total: int, text: str) -> None:
-        if not bars:
-            from rich import progress
-            from rich.console import Console
-
-            columns = (
-                label,
-                progress.BarColumn(20),
-                progress.TaskProgressColumn(),
-                progress.TimeElapsedColumn(),
-            )
-            bar = progress.Progress(
-                *columns, "{task.description}", console=Console(stderr=True), refresh_per_second=4
-            )
-            bars.extend([stack.enter_context(bar), bar.add_task("")])
-        bars[0].update(bars[1], completed=done, total=total, description=text)
-
-    return show
+    STATUS.label = label
+    try:
+        with event.install_listener("numba:compile", Compiling()):
+            yield show
+    finally:
+        STATUS.label, STATUS.state = "Finishing", (0, 0, "")

@@ -8,10 +8,11 @@ import click
 import gym_bistable
 from gym_bistable.cli import figures, learning, physics, replay, spring, writing
 from gym_bistable.cli.display import note, plain_streams
+from gym_bistable.cli.status import INTERRUPTED, STATUS, obey_interrupts
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.guard import guarding
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -39,8 +40,10 @@ for command in (
 
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Each command returns whether it did all that was asked."""
+    if arguments is None:  # the process is ours
+        obey_interrupts()
     try:
-        with plain_streams(), guarding():
+        with plain_streams(), guarding(), STATUS.shown():
             outcome = cli.main(arguments, "gym-bistable", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         _leave(error.format_message(), BAD_INPUT)

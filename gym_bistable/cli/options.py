@@ -22,11 +22,12 @@ PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 @dataclass(frozen=True)
 class ChainChoice:
-    """What `--chain`, `--springs` and `--eta` say."""
+    """What `--chain`, `--springs`, `--eta` and `--max-steps` say."""
 
     file: str | None
     springs: int | None
     eta: float | None
+    max_steps: int | None = None
 
     def over(self, default: Chain | None = None) -> Chain:
         """The chosen chain. `default` supplies what no option or file does."""
@@ -40,7 +41,9 @@ class ChainChoice:
                 raise InputError(
                     f"{self.file} has {chain.n} springs, but --springs is {self.springs}"
                 )
-        return chain if self.eta is None else chain.replace(eta=self.eta)
+        flags = {"eta": self.eta, "max_steps": self.max_steps}
+        given = {key: value for key, value in flags.items() if value is not None}
+        return chain.replace(**given) if given else chain
 
 
 def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -80,13 +83,17 @@ def common_options(command: Command) -> Command:
             "--springs", type=int, metavar="N", help="The first N built-in springs, 1 to 8."
         ),
         click.option("--eta", type=float, metavar="X", help="The damping, in kg/s."),
+        click.option(
+            "--max-steps", type=int, metavar="N", help="The steps that one write may take."
+        ),
         json_option,
     )
     @functools.wraps(command)
     def wrapped(file: str | None, springs: int | None, eta: float | None, **rest: Any) -> Any:
         if rest.get("agent"):  # the zoo's files are not read by us
             check_input(rest["agent"])
-        return command(choice=ChainChoice(file, springs, eta), **rest)
+        choice = ChainChoice(file, springs, eta, rest.pop("max_steps"))
+        return command(choice=choice, **rest)
 
     return wrapped
 

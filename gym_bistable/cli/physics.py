@@ -4,10 +4,8 @@ from pathlib import Path
 
 import click
 
-from gym_bistable.cli.display import report, table
+from gym_bistable.cli.display import draw, report, table
 from gym_bistable.cli.options import PICTURES, ChainChoice, common_options, output_file
-
-_LISTED = 64  # states that the text shows; the JSON has them all
 
 
 @click.command()
@@ -15,14 +13,11 @@ _LISTED = 64  # states that the text shows; the JSON has them all
 @common_options
 def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
     """Show which states slow forcing reaches, and which it misses."""
-    from gym_bistable.physics.quasistatic import slow_forcing
+    from gym_bistable.physics.quasistatic import LISTED, slow_forcing
 
     chain = choice.over()
     slow = slow_forcing(chain)
-    if plot:
-        from gym_bistable.plots.graph import plot_graph
-
-        plot_graph(chain, slow, plot)
+    draw(slow, plot)
 
     scale, unit = (1.0, "N") if abs(slow.switching_fields).max() > 1 else (1e3, "mN")
     fields = [
@@ -31,7 +26,7 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
     lines = [table(["spring", f"F- ({unit})", f"F+ ({unit})"], fields), ""]
     if chain.structure.nested:
         lines.append("Slow forcing writes nothing here: only inertia loads an inner mass's spring.")
-    elif len(slow.graph) <= _LISTED:
+    elif len(slow.graph) <= LISTED:
         moves = {
             (state, force > 0): after for state, after, force in slow.graph.edges(data="force")
         }
@@ -42,7 +37,7 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
         effect = "chance decides which flips first" if stage else "flip together there"
         lines.append(f"Springs {', '.join(map(str, tie))} share a switching field, and {effect}.")
     if slow.avalanches:
-        listed = ", ".join(f"{a} → {b}" for a, b in slow.avalanches[:_LISTED])
+        listed = ", ".join(f"{a} → {b}" for a, b in slow.avalanches[:LISTED])
         lines.append(f"Avalanches, in which one snap flips other springs: {listed}")
     if stage and not chain.structure.nested:
         lines.append("This takes each snap as overdamped: one that rings can flip more springs.")
@@ -50,10 +45,6 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
         lines.append(f"Slow forcing cannot use the fields beyond max_force, {chain.max_force:g} N.")
     if chain.structure.limits and not chain.structure.nested:
         lines.append("A slow transition that would break a limit is left out.")
-    missed = slow.garden_of_eden
-    listed = ", ".join(missed[:_LISTED]) + (", ..." if len(missed) > _LISTED else "")
-    lines.append(
-        f"Garden-of-Eden states ({len(missed):,} of {len(slow.graph):,}): {listed or 'none'}"
-    )
+    lines.append(str(slow))
     report(as_json, slow.to_dict(), lines + [f"Saved {plot}"] * bool(plot))
     return True

@@ -70,6 +70,8 @@ def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -
     from gym_bistable.control.diagnosis import find_remedy, weakness
 
     chain, ends = controller.chain, (failed.start, failed.target)
+    if controller.time_limit:
+        return "Allow a longer --time-limit, or none, to learn what would help."
     remedy = find_remedy(chain, *ends, controller.seed, progress)
     drive = "max_acceleration" if chain.structure.stage else "max_force"
     otherwise = (

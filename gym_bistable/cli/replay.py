@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.display import draw, report, table, working
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -43,30 +43,15 @@ def replay(
     chain = choice.over()
     with working("Replaying") as progress:
         result = playback.replay(protocol, start, chain, progress=progress, **reading)
-    outcome = "holds" if result.holds else "does not hold"
-    if plot or gif:
-        from gym_bistable.plots.protocol import plot_protocol
-        from gym_bistable.plots.scene import animate
+    draw(result, plot, gif)
 
-        motion = chain, result.times, result.commands, result.states
-        if plot:
-            plot_protocol(
-                *motion, f"{start} → {result.state}, which {outcome} (η = {chain.eta:g} kg/s)", plot
-            )
-        if gif:
-            animate(*motion, result.state, gif)
-
-    duration = result.times[-1] - result.times[0]
     # A cell's own mass is its inner one, if it has one.
     speeds = result.velocities[chain.n * chain.structure.nested :][: chain.n]
     ends = zip(result.deformations, chain.rest(result.state), speeds, strict=True)
     rows = [(i, *(f"{1e3 * x:.4g}" for x in end)) for i, end in enumerate(ends, 1)]
     lines = [
         str(result.table),
-        f"{start} → {result.state} after {result.steps} steps ({duration:.4g} s) "
-        f"at η = {chain.eta:g} kg/s. It {outcome} for {chain.hold_time:g} s.",
-        *([f"But {result.breach}."] if result.breach else []),
-        *(["It keeps every limit."] if chain.structure.limits and not result.breach else []),
+        f"{result}.",
         table(["spring", "deformation (mm)", "its well (mm)", "velocity (mm/s)"], rows),
         *(f"Saved {path}" for path in (plot, gif) if path),
     ]

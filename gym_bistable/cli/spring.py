@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gym_bistable.cli.display import report
+from gym_bistable.cli.display import draw, report
 from gym_bistable.cli.options import PICTURES, json_option, output_file, table_options
 
 if TYPE_CHECKING:
@@ -26,10 +26,7 @@ def spring(file: str, plot: Path | None, as_json: bool, **reading: Any) -> bool:
     from gym_bistable.physics.measured import read_spring
 
     result = read_spring(file, **reading)
-    if plot:
-        from gym_bistable.plots.spring import plot_spring
-
-        plot_spring(result, plot)
+    draw(result, plot)
     report(as_json, result.to_dict(), _lines(result) + [f"Saved {plot}"] * bool(plot))
     return True
 

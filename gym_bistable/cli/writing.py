@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gym_bistable.cli import remarks
-from gym_bistable.cli.display import note, report, working
+from gym_bistable.cli.display import draw, note, report, working
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -40,6 +40,12 @@ _controller_options = stack(
     click.option("--seed", type=int, default=0, help="For the planner, the sample and the trials."),
     click.option("--effort", type=float, default=1.0, metavar="X", help="Search X times as long."),
     click.option(
+        "--time-limit",
+        type=float,
+        metavar="S",
+        help="End each search after S seconds, at its best.",
+    ),
+    click.option(
         "--trials",
         type=int,
         metavar="N",
@@ -56,17 +62,18 @@ def _controller(
     policy: PolicyChoice,
     trials: int | None,
     noise: dict[str, float],
+    start: str = "000",
     **search: Any,
 ) -> "Controller":
     from gym_bistable.control.bench import MAX_TRIALS, usual_noise
-    from gym_bistable.control.controller import Controller
+    from gym_bistable.control.controller import Controller, default_chain
 
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)
     elif noise and search["method"] != "sturdy":
         raise InputError("noise has an effect only with --trials N or --method sturdy")
     loaded = policy.load()
-    chain = choice.over(loaded.chain if loaded else None)
+    chain = choice.over(loaded.chain if loaded else default_chain(start))
     bench = dataclasses.replace(usual_noise(chain), **noise)
     return Controller.pick(chain, loaded, noise=bench, **search)
 
@@ -125,12 +132,12 @@ def write(
     if rate is not None and not csv:
         raise InputError("--rate is that of the file that --csv saves: give both")
     with working("Writing") as progress:
-        controller = _controller(**options)
+        controller = _controller(start=start, **options)
         if rate is not None:
             from gym_bistable.control.protocol_file import checked_rate
 
             checked_rate(rate, controller.chain)
-        protocol = controller.write(start, target)
+        protocol = controller.write(start, target, progress)
         bench, bench_lines = _bench(controller, [protocol], options["trials"], progress)
         advice = "" if protocol.holds else remarks.advice(controller, protocol, progress)
     spoiled = remarks.spoiled(protocol, rate) if rate and protocol.holds else ""
@@ -168,19 +175,7 @@ def _save(
         from gym_bistable.control.protocol_file import save_protocol
 
         save_protocol(protocol, csv, rate)
-    if plot or gif:
-        from gym_bistable.plots.protocol import plot_protocol
-        from gym_bistable.plots.scene import animate
-
-        motion = protocol.chain, protocol.times, protocol.commands, protocol.states
-        outcome = "held" if protocol.holds else "not held" if protocol.success else "not written"
-        title = f"{protocol.start} → {protocol.target}: {protocol.steps} steps, {outcome}"
-        if plot:
-            plot_protocol(
-                *motion, f"{title} ({protocol.method}, η = {protocol.chain.eta:g} kg/s)", plot
-            )
-        if gif:
-            animate(*motion, protocol.target, gif)
+    draw(protocol, plot, gif)
     return [path for path in (csv, plot, gif) if path]
 
 
@@ -189,12 +184,20 @@ def _save(
 @_controller_options
 def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
     """Score an agent or the planner on every transition."""
+    from gym_bistable.control.bench import MAX_TRIALS
     from gym_bistable.physics.states import transitions
 
     with working("Scoring") as progress:
         controller = _controller(**options)
         chain = controller.chain
-        score = controller.score(transitions(chain.n, sample, controller.seed), progress)
+        chosen = transitions(chain.n, sample, controller.seed)
+        whole(
+            f"--trials, for {len(chosen):,} transitions,",
+            options["trials"] or 1,
+            1,
+            MAX_TRIALS // len(chosen),
+        )
+        score = controller.score(chosen, progress)
         bench, bench_lines = _bench(controller, score.transitions, options["trials"], progress)
         misses = [protocol for protocol in score.transitions if not protocol.holds]
         advice = remarks.advice(controller, misses[0], progress) if misses else ""

@@ -1,10 +1,24 @@
-"""How long jobs tell their caller where they are. They never print."""
+"""How long jobs tell their caller where they are. They never print by themselves."""
 
 from collections.abc import Callable
 
-# Called with the work done, the work in all, and a few words on how it is going.
+# Called with the work done, the work in all (0 if unknown), and a few words on how it is going.
 Progress = Callable[[int, int, str], None]
 
 
 def silent(done: int, total: int, note: str) -> None:
     """The `Progress` that shows nothing."""
+
+
+def progress_bar(label: str = "") -> Progress:
+    """For the `progress` of any long call: a bar, in a terminal or in a notebook."""
+    from tqdm.auto import tqdm
+
+    bar = tqdm(desc=label, bar_format="{l_bar}{bar}| {elapsed}{postfix}", miniters=0, leave=False)
+
+    def show(done: int, total: int, note: str) -> None:
+        bar.total = total or None
+        bar.set_postfix_str(note, refresh=False)
+        bar.update(done - bar.n)
+
+    return show

@@ -1,5 +1,7 @@
 """Who writes: an agent, the planner, or the sturdy planner, behind one interface."""
 
+import threading
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -9,11 +11,12 @@ from gym_bistable.common.progress import Progress, silent
 from gym_bistable.common.threads import cores
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import find_shipped, shipped_agent
+from gym_bistable.control.lookout import Lookout, OutOfTime
 from gym_bistable.control.policy import Policy
-from gym_bistable.control.protocol import Protocol
+from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import Noise, check_tolerances
-from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain import BUILT_IN_SPRINGS, Chain
 from gym_bistable.physics.states import MAX_SEED, Transition, parse_state
 
 METHODS = ("planner", "agent", "sturdy")
@@ -23,7 +26,10 @@ _AGENT_BATCH = 1024
 
 @dataclass(frozen=True)
 class Controller:
-    """`agent` is None for the planners. `chosen` is false where the user left the method to us."""
+    """`agent` is None for the planners. `chosen` is false where the user left the method to us.
+
+    `time_limit` is the seconds that a planner may search for one transition.
+    """
 
     chain: Chain
     method: str
@@ -32,6 +38,7 @@ class Controller:
     seed: int
     effort: float
     noise: Noise | None
+    time_limit: float | None
 
     @classmethod
     def pick(
@@ -42,6 +49,7 @@ class Controller:
         seed: int = 0,
         effort: float = 1.0,
         noise: Noise | None = None,
+        time_limit: float | None = None,
     ) -> "Controller":
         """With neither `agent` nor `method`: a shipped agent that fits, or else the planner."""
         if method is not None and method not in METHODS:
@@ -59,16 +67,20 @@ class Controller:
             agent = find_shipped(chain)
         method = "agent" if agent else method or "planner"
         seed, effort = whole("seed", seed, 0, MAX_SEED), real("effort", effort)
-        return cls(chain, method, agent, chosen, seed, effort, noise)
+        if time_limit is not None:
+            time_limit = real("the time limit", time_limit)
+            if agent and chosen:
+                raise InputError("a time limit is for the planners: an agent does not search")
+        return cls(chain, method, agent, chosen, seed, effort, noise, time_limit)
 
-    def write(self, start: str, target: str) -> Protocol:
+    def write(self, start: str, target: str, progress: Progress = silent) -> Protocol:
         parse_state(start, self.chain.n)
         parse_state(target, self.chain.n)
         if self.agent is not None:
             protocol = self.agent.write(start, target)
             if protocol.holds or self.chosen:
                 return protocol
-        return self._plan((start, target))
+        return self._plan((start, target), progress, threading.Event())
 
     def score(self, transitions: Sequence[Transition], progress: Progress = silent) -> Score:
         done: list[Protocol] = []
@@ -85,17 +97,37 @@ class Controller:
                 add(self.agent.write_all(transitions[first : first + _AGENT_BATCH]))
             return Score(done)
         progress(0, len(transitions), "")
-        pool = ThreadPoolExecutor(cores())  # the solver releases the GIL
+        pool, stop = ThreadPoolExecutor(cores()), threading.Event()  # the solver releases the GIL
         try:
-            for protocol in pool.map(self._plan, transitions):
+            for protocol in pool.map(lambda ends: self._plan(ends, silent, stop), transitions):
                 add([protocol])
         finally:
+            stop.set()
             pool.shutdown(cancel_futures=True)
         return Score(done)
 
-    def _plan(self, transition: Transition) -> Protocol:
+    def _plan(self, ends: Transition, progress: Progress, stop: threading.Event) -> Protocol:
         from gym_bistable.control import planner, sturdy
 
-        if self.method == "sturdy":
-            return sturdy.plan_sturdy(self.chain, *transition, self.noise, self.seed, self.effort)
-        return planner.plan(self.chain, *transition, self.seed, self.effort)
+        lookout = Lookout(self.time_limit, progress, stop)
+        try:
+            with lookout.watching():
+                if self.method == "sturdy":
+                    return sturdy.plan_sturdy(self.chain, *ends, self.noise, self.seed, self.effort)
+                return planner.plan(self.chain, *ends, self.seed, self.effort)
+        except OutOfTime:
+            if not stop.is_set():
+                caveat = ", and not yet a sturdy one" * (self.method == "sturdy")
+                outcome = (
+                    f"the result is the best so far{caveat}"
+                    if lookout.best
+                    else "it had found nothing"
+                )
+                warnings.warn(f"the time limit ended the search: {outcome}", stacklevel=4)
+            return lookout.best() if lookout.best else judge(self.chain, *ends, [0.0], "planner")
+
+
+def default_chain(start: str) -> Chain:
+    """As many of the built-in springs as the state has bits, if there are that many."""
+    fits = isinstance(start, str) and 1 <= len(start) <= BUILT_IN_SPRINGS
+    return Chain.standard(len(start)) if fits else Chain()

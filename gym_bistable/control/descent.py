@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gym_bistable.control import lookout
 from gym_bistable.physics.arithmetic import Floats
 
 Evaluation = TypeVar("Evaluation")
@@ -35,6 +36,7 @@ def descend(
         if not goal < cost < np.inf:
             break
         propose = proposer(best, found)
+        lookout.check()
         for _ in range(12):
             trial_cost, trial_found = evaluate(trial := propose(damping))
             if trial_cost < cost:

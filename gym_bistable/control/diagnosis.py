@@ -1,6 +1,7 @@
 """Why the planner found nothing: which one setting, if loosened, lets it write the transition."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -40,9 +41,14 @@ def find_remedy(
         except InputError:  # past what can be integrated
             continue
         if protocol.holds:
-            change = f"max_steps = {protocol.steps} or more" if key == "max_steps" else change
+            change = f"--max-steps {_with_room(protocol.steps)}" if key == "max_steps" else change
             return Remedy(key, change, protocol.steps)
     return None
+
+
+def _with_room(steps: int) -> int:
+    """A search that is held to just those steps might not find them again."""
+    return min(MAX_HORIZON, 10 * math.ceil(0.125 * steps))
 
 
 def weakness(chain: Chain, start: str, target: str) -> str | None:

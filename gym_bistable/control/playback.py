@@ -23,7 +23,7 @@ from gym_bistable.physics.states import state_of
 _BURST = 1_000_000  # substeps between two chances to show progress, or to be interrupted
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Replay:
     """T `commands`, the `times` (T + 1,) that bound them, and the `states` (T + 1, S) then.
 
@@ -65,6 +65,19 @@ class Replay:
     @property
     def state(self) -> str:
         return state_of(self.deformations)
+
+    @property
+    def start(self) -> str:
+        return state_of(self.states[0, : self.chain.n])
+
+    def __repr__(self) -> str:
+        chain, duration = self.chain, self.times[-1] - self.times[0]
+        kept = ". It keeps every limit" * chain.structure.limits
+        return (
+            f"{self.start} → {self.state} after {self.steps} steps ({duration:.4g} s) at "
+            f"η = {chain.eta:g} kg/s. It {'holds' if self.holds else 'does not hold'} for "
+            f"{chain.hold_time:g} s{f'. But {self.breach}' if self.breach else kept}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gym_bistable.common.errors import whole
-from gym_bistable.control import shooting
+from gym_bistable.control import lookout, shooting
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.envs.task import succeeded, tolerances
 from gym_bistable.physics import equations, kernels
@@ -121,6 +122,8 @@ class Search:
                 return None
             actions = self._rounded(actions)
             if self.works(actions):
+                if len(actions) <= self.longest:
+                    lookout.offer(len(actions), partial(self.protocol, actions))
                 return actions
         return None
 

@@ -9,7 +9,7 @@ from gym_bistable.common.threads import cores
 from gym_bistable.envs.task import check_tolerances
 from gym_bistable.files.text import PathLike
 from gym_bistable.paper import learning, model, protocols, scaling
-from gym_bistable.paper.request import Request
+from gym_bistable.paper.request import Findings, Request
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import parse_state
@@ -69,4 +69,6 @@ def figure(
     request = Request(name, chain, full, transition, folder, sweeper)
     numbers = FIGURES[name](request)
     mark_study(marker, identity, {"chain": chain.to_dict(), "transition": transition})
-    return {"figure": name, "full": request.full, **numbers, "files": request.files}
+    findings = Findings(figure=name, full=request.full, **numbers, files=request.files)
+    findings.picture = request.picture
+    return findings

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from gym_bistable.files.text import write_csv
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.chain import Chain
@@ -12,6 +14,12 @@ from gym_bistable.physics.states import Transition
 from gym_bistable.plots.style import GREY, save
 
 Row = dict[str, Any]
+
+
+class Findings(dict[str, Any]):
+    """A figure's main numbers. `picture` is the figure itself."""
+
+    picture: Figure
 
 
 @dataclass
@@ -23,6 +31,7 @@ class Request:
     folder: Path
     sweeper: Sweeper
     files: list[str] = field(default_factory=list)
+    picture: Figure = field(init=False)
 
     def _path(self, ending: str) -> Path:
         # A quick run never replaces the files of a full one.
@@ -41,7 +50,8 @@ class Request:
             ([short(row.get(key)) for key in columns] for row in rows),
         )
 
-    def keep_picture(self, figure: Any) -> None:
+    def keep_picture(self, figure: Figure) -> None:
+        self.picture = figure
         if not self.full:
             figure.suptitle(
                 "Quick setting: few points and short runs. Use --full for results.", color=GREY

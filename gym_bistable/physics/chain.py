@@ -27,6 +27,8 @@ MAX_HOLD_STEPS = 10_000_000
 _DELTA0 = (0.050, 0.040, 0.030, 0.055, 0.035, 0.045, 0.025, 0.050)
 _DELTA1 = (0.050, 0.020, 0.045, 0.055, 0.040, 0.030, 0.050, 0.035)
 
+BUILT_IN_SPRINGS = len(_DELTA0)
+
 # How far the fastest mode may turn in one substep, in radians.
 _CHOSEN_TURN = 0.15  # when we choose the substeps
 _ALLOWED_TURN = 0.3  # when the user does
@@ -161,7 +163,7 @@ class Chain:
     @classmethod
     def standard(cls, springs: int = 3, **settings: Any) -> "Chain":
         """The first `springs` (1 to 8) of the built-in springs, with any other `settings`."""
-        n = whole("the number of built-in springs", springs, 1, len(_DELTA0))
+        n = whole("the number of built-in springs", springs, 1, BUILT_IN_SPRINGS)
         return cls(delta0=_DELTA0[:n], delta1=_DELTA1[:n]).replace(**settings)
 
     def replace(self, **settings: Any) -> "Chain":

@@ -5,7 +5,7 @@ Under a stage they interact. An inner mass feels nothing of a slow drive.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
@@ -19,6 +19,7 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.laws import Cubic
 from gym_bistable.physics.states import all_states
 
+LISTED = 64  # states that a text shows
 MAX_SPRINGS = 16
 MAX_SPRINGS_ON_A_STAGE = 12
 
@@ -53,7 +54,7 @@ def wells_from_fields(fields: ArrayLike, stiffness: float) -> dict[str, list[flo
     return wells
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SlowForcing:
     """`graph` has a node for each state, and an edge with its `force` (N) for each slow transition.
 
@@ -67,7 +68,13 @@ class SlowForcing:
     graph: nx.DiGraph
     garden_of_eden: list[str]
     ties: list[list[int]]
-    avalanches: list[list[str]] = field(default_factory=list)
+    avalanches: list[list[str]]
+    chain: Chain
+
+    def __repr__(self) -> str:
+        missed = self.garden_of_eden
+        listed = ", ".join(missed[:LISTED]) + ", ..." * (len(missed) > LISTED)
+        return f"Garden-of-Eden states ({len(missed):,} of {len(self.graph):,}): {listed or 'none'}"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -119,4 +126,4 @@ def slow_forcing(chain: Chain) -> SlowForcing:
     unreached = set(graph) - nx.descendants(graph, origin) - {origin}
     groups = [[i + 1 for i in tie] for tie in sorted(ties)]
     avalanches = [[a, b] for a, b in graph.edges if stage and sum(map(str.__ne__, a, b)) > 1]
-    return SlowForcing(fields, graph, sorted(unreached), groups, avalanches)
+    return SlowForcing(fields, graph, sorted(unreached), groups, avalanches, chain)

@@ -1,17 +1,16 @@
 """The quasi-static transition graph, beside each spring's hysteresis loop."""
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.quasistatic import SlowForcing
-from gym_bistable.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure, save
+from gym_bistable.plots.style import BLUE, COLOURS, GREY, INK, ORANGE, RED, new_figure
 
 MAX_SPRINGS = 6
 
@@ -23,18 +22,18 @@ def check_size(chain: Chain) -> None:
         )
 
 
-def plot_graph(chain: Chain, slow: SlowForcing, path: PathLike) -> None:
-    check_size(chain)
+def plot_graph(slow: SlowForcing) -> Figure:
+    check_size(chain := slow.chain)
     width = max(5.0, 2.0 * chain.n)
     figure = new_figure(4.5 + width, max(4.5, 0.17 * 2**chain.n))
     left, right = figure.subplots(1, 2, width_ratios=[4.5, width])
     draw_loops(left, chain, slow)
     left.set_box_aspect(1)
     draw_graph(right, slow)
-    save(figure, path)
+    return figure
 
 
-def draw_loops(axes: Any, chain: Chain, slow: SlowForcing) -> None:
+def draw_loops(axes: Axes, chain: Chain, slow: SlowForcing) -> None:
     reach = 1.25 * np.abs(slow.switching_fields).max()
     scale, unit = (1.0, "N") if reach > 1 else (1e3, "mN")
     u = np.linspace(-1.05, 1.05, 8001) * max(abs(p.reach(reach)).max() for p in chain.parts)
@@ -65,7 +64,7 @@ def draw_loops(axes: Any, chain: Chain, slow: SlowForcing) -> None:
     )
 
 
-def draw_graph(axes: Any, slow: SlowForcing) -> None:
+def draw_graph(axes: Axes, slow: SlowForcing) -> None:
     """States in columns by their number of ones: pulling moves right, and pushing left."""
     graph, places = slow.graph, _layout(slow.graph)
     n = len(slow.switching_fields)
@@ -106,7 +105,7 @@ def draw_graph(axes: Any, slow: SlowForcing) -> None:
     )
 
 
-def _layout(graph: Any) -> dict[str, tuple[float, float]]:
+def _layout(graph: nx.DiGraph) -> dict[str, tuple[float, float]]:
     """Each column is sorted by the mean height of its neighbours, which untangles the edges."""
     columns: dict[int, list[str]] = {}
     for state in graph:

@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from gym_bistable.files.text import PathLike
-from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
+from gym_bistable.physics.chain import Chain
+from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure
 
 
-def plot_learning(curve: Sequence[Mapping[str, Any]], title: str, path: PathLike) -> None:
+def plot_learning(curve: Sequence[Mapping[str, Any]], chain: Chain) -> Figure:
     column = {key: np.array([row[key] for row in curve], float) for key in curve[0]}
     x, total = column["timesteps"] / 1000, column["total"]
-    figure = new_figure(7, 5)
+    figure, title = new_figure(7, 5), f"{chain.n} springs, η = {chain.eta:g} kg/s"
     shares, steps = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     if column["episodes"].any():
         label = "success rate, last 100 training episodes"
@@ -31,4 +32,4 @@ def plot_learning(curve: Sequence[Mapping[str, Any]], title: str, path: PathLike
     steps.set(
         xlabel="training steps (thousands)", ylabel="mean steps\nof those solved", ylim=(0, None)
     )
-    save(figure, path)
+    return figure

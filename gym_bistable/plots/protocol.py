@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from gym_bistable.files.text import PathLike
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.laws import Curve
@@ -22,7 +21,6 @@ from gym_bistable.plots.style import (
     RED,
     SKY,
     new_figure,
-    save,
 )
 
 _CELL_COLOURS = (GREEN, PURPLE, SKY, INK, GREY)
@@ -34,7 +32,6 @@ def plot_protocol(
     commands: ArrayLike,
     states: Floats,
     title: str,
-    path: PathLike | None = None,
 ) -> Figure:
     """`times` (T + 1,) bound the T `commands`; `states` is (T + 1, S). Every substep is drawn."""
     s, durations = chain.structure, np.diff(times)
@@ -65,8 +62,6 @@ def plot_protocol(
     key = {x.get_label(): x for panel in axes for x in panel.get_legend_handles_labels()[0]}
     figure.legend(handles=key.values(), loc="outside lower center", ncols=4, frameon=False)
     figure.align_ylabels()
-    if path is not None:
-        save(figure, path)
     return figure
 
 

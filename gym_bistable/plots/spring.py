@@ -6,15 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gym_bistable.files.text import PathLike
 from gym_bistable.physics.measured import Spring
-from gym_bistable.plots.style import BIT_COLOURS, GREEN, GREY, INK, RED, SKY, new_figure, save
+from gym_bistable.plots.style import BIT_COLOURS, GREEN, GREY, INK, RED, SKY, new_figure
 
 _MOST = 20_000  # points drawn
 
 
-def plot_spring(spring: Spring, path: PathLike | None = None) -> Figure:
-    """The data and the law in one Matplotlib figure, which is also saved if there is a `path`."""
+def plot_spring(spring: Spring) -> Figure:
+    """The data and the law in one picture."""
     figure = new_figure(7.5, 5.6)
     main, below = figure.subplots(2, sharex=True, height_ratios=[4, 1])
     some = slice(None, None, 1 + len(spring.forces) // _MOST)
@@ -28,15 +27,12 @@ def plot_spring(spring: Spring, path: PathLike | None = None) -> Figure:
     _draw_marks(main, spring)
     for axes in (main, below):
         axes.axhline(0, color=GREY, lw=0.5, zorder=0)
-        axes.spines[["top", "right"]].set_visible(False)
     main.set_ylabel("force (N)")
     main.set_title(f"{Path(spring.table.name).name}: residual {spring.residual:.2g} N rms")
     main.title.set_parse_math(False)
     below.set(xlabel="extension (mm)", ylabel="data − law (N)")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.align_ylabels()
-    if path is not None:
-        save(figure, path)
     return figure
 
 

@@ -1,10 +1,12 @@
 """What all pictures share: colours that the colour-blind can tell apart, and how they are saved."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -30,9 +32,22 @@ def columns(rows: Rows, *names: str) -> list[Any]:
     return [np.array([row[name] for row in rows], float) for name in names]
 
 
+class _Picture(Figure):
+    """With open axes, and shown by a notebook without pyplot's help."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        for axes in self.axes:
+            axes.spines[["top", "right"]].set_visible(False)
+        super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=100)
+        return picture.getvalue()
+
+
 def new_figure(width: float, height: float, **options: Any) -> Figure:
     """A figure outside pyplot, which needs no screen and leaves the user's state alone."""
-    figure = Figure((width, height), **{"layout": "constrained", **options})
+    figure = _Picture((width, height), **{"layout": "constrained", **options})
     FigureCanvasAgg(figure)
     return figure
 
@@ -46,7 +61,5 @@ def save(figure: Figure, path: PathLike) -> None:
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot draw to {path}: end the name in .png, .pdf or .svg")
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
     with atomic(path) as partial:
         figure.savefig(partial, dpi=150)

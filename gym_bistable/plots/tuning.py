@@ -1,19 +1,25 @@
 """A study's history, and which settings mattered in it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from gym_bistable.files.text import PathLike
-from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
+from gym_bistable.plots.style import BLUE, GREY, ORANGE, halves, new_figure
 
-Points = Sequence[tuple[int, Any]]
+Points = Sequence[tuple[int, float | None]]
 
 
-def plot_history(complete: Points, pruned: Points, path: PathLike) -> None:
-    figure = new_figure(7, 4)
+def plot_study(complete: Points, pruned: Points, importance: Mapping[str, float]) -> Figure:
+    figure = new_figure(12, 4)
+    left, right = halves(figure, 1)
+    draw_history(left, complete, pruned)
+    draw_importance(right, importance)
+    return figure
+
+
+def draw_history(figure: Figure | SubFigure, complete: Points, pruned: Points) -> None:
     axes = figure.subplots()
     numbers, values = np.array(complete, float).T
     if pruned:
@@ -27,11 +33,9 @@ def plot_history(complete: Points, pruned: Points, path: PathLike) -> None:
     axes.set(xlabel="trial", ylabel="objective (steps; lower is better)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(frameon=False, loc="outside upper center", ncols=4, fontsize="small")
-    save(figure, path)
 
 
-def plot_importance(importance: Mapping[str, float], path: PathLike) -> None:
-    figure = new_figure(7, 4)
+def draw_importance(figure: Figure | SubFigure, importance: Mapping[str, float]) -> None:
     axes = figure.subplots()
     axes.barh(list(importance), list(importance.values()), color=BLUE)
     axes.invert_yaxis()
@@ -40,4 +44,3 @@ def plot_importance(importance: Mapping[str, float], path: PathLike) -> None:
         axes.text(
             0.5, 0.5, "needs two complete trials that differ", ha="center", transform=axes.transAxes
         )
-    save(figure, path)

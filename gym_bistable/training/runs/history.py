@@ -155,13 +155,10 @@ class History:
         stage = Stage(self.best, score, self.curve, self.learning_time, ending, path)
         if folder is not None:
             from gym_bistable.plots.learning import plot_learning
+            from gym_bistable.plots.style import save
 
             self.save(folder)
-            plot_learning(
-                self.curve,
-                f"{stage.agent.chain.n} springs, η = {stage.eta:g} kg/s",
-                folder / "curve.png",
-            )
+            save(plot_learning(self.curve, stage.agent.chain), folder / "curve.png")
             write_json(folder / "result.json", {"format": FORMAT, **stage.summary()})
         return stage
 

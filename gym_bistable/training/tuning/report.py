@@ -10,6 +10,7 @@ from optuna.trial import TrialState
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.text import write_csv
+from gym_bistable.physics.chain import KEYS
 from gym_bistable.training.recipes import Recipe, save_recipe, settings_of
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.training.tuning import search_space
@@ -17,9 +18,12 @@ from gym_bistable.training.tuning.baseline import is_baseline
 from gym_bistable.training.tuning.task import FINISHED, trials_in
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Tuned:
-    """A study's outcome. Values are in steps, lower being better. `baseline` is the recipe's."""
+    """A study's outcome. Values are in steps, lower being better. `baseline` is the recipe's.
+
+    `values` and `pruned_values` pair each finished trial's number with its value.
+    """
 
     study: str
     trials: int
@@ -29,10 +33,21 @@ class Tuned:
     best_params: search_space.Point
     baseline: float | None
     hyperparams: str
+    values: list[tuple[int, float | None]]
+    pruned_values: list[tuple[int, float | None]]
+    importance: dict[str, float]
+
+    def __repr__(self) -> str:
+        against = "" if self.baseline is None else f", against {self.baseline:.1f} for the recipe"
+        return (
+            f"Trial {self.best_trial} of {self.trials} is best, at {self.best_value:.1f} steps"
+            f"{against}. Its settings are in {self.hyperparams}"
+        )
 
 
 def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
-    from gym_bistable.plots.tuning import plot_history, plot_importance
+    from gym_bistable.plots.style import new_figure, save
+    from gym_bistable.plots.tuning import draw_history, draw_importance
 
     finished, complete = trials_in(study, *FINISHED), trials_in(study, TrialState.COMPLETE)
     if not complete:
@@ -50,19 +65,25 @@ def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
     pruned = [(t.number, t.value) for t in finished if t.state is TrialState.PRUNED]
     # The picture draws its line for the recipe from trial 0, so a retry of that stands there too.
     points = sorted((0 if is_baseline(t) else t.number, t.value) for t in complete)
-    plot_history(points, pruned, folder / "history.png")
-    plot_importance(_importance(study), folder / "importance.png")
+    importance, history, bars = _importance(study), new_figure(7, 4), new_figure(7, 4)
+    draw_history(history, points, pruned)
+    save(history, folder / "history.png")
+    draw_importance(bars, importance)
+    save(bars, folder / "importance.png")
 
     baseline = next((trial.value for trial in complete if is_baseline(trial)), None)
-    counts = len(finished), len(pruned)
+    outcome = len(finished), len(pruned), best.number, float(best.values[0])
     return Tuned(
-        study.study_name, *counts, best.number, best.values[0], best.params, baseline, str(path)
+        study.study_name, *outcome, best.params, baseline, str(path), points, pruned, importance
     )
 
 
 def _with_chain(recipe: Recipe, job: Job) -> Recipe:
     """The recipe, with whatever sets this chain apart from the recipe's own as `env_kwargs`."""
     own, usual = job.settings.chain.to_dict(), settings_of(job.env_id, recipe).chain.to_dict()
+    if own != usual and "cells" in own | usual:  # whole, so that nothing of another rig stays
+        others = {k: v for k, v in recipe["env_kwargs"].items() if k not in KEYS}
+        return recipe | {"env_kwargs": others | {"chain": own}}
     recipe["env_kwargs"] |= {key: value for key, value in own.items() if value != usual.get(key)}
     return recipe
 

@@ -1,0 +1,61 @@
+"""Watches a search from outside: it keeps the best protocol so far, shows it, and calls time."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from gym_bistable.common.progress import Progress
+from gym_bistable.control.protocol import Protocol
+
+_SHOW_EVERY = 0.2  # seconds
+
+
+class OutOfTime(Exception):
+    """Raised inside a search whose `Lookout` has called time."""
+
+
+class Lookout:
+    """`seconds` count from the solver's first step, so that most compiling is not charged."""
+
+    def __init__(self, seconds: float | None, progress: Progress, stop: threading.Event) -> None:
+        self.seconds, self.progress, self.stop = seconds, progress, stop
+        self.steps = math.inf
+        self.best: Callable[[], Protocol] | None = None
+        self._began, self._shown = math.nan, -math.inf
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def _check(self) -> None:
+        now = time.monotonic()
+        self._began = now if math.isnan(self._began) else self._began
+        spent = now - self._began
+        if self.stop.is_set() or spent > (self.seconds or math.inf):
+            raise OutOfTime
+        if now - self._shown > _SHOW_EVERY:
+            self._shown = now
+            note = f"best so far: {self.steps} steps" if self.best else "no protocol yet"
+            self.progress(int(spent), math.ceil(self.seconds or 0), note)
+
+
+_current: ContextVar[Lookout | None] = ContextVar("lookout", default=None)
+
+
+def check() -> None:
+    """For a solver, between its steps."""
+    if lookout := _current.get():
+        lookout._check()
+
+
+def offer(steps: int, protocol: Callable[[], Protocol]) -> None:
+    """For a search that has found a protocol that works."""
+    if (lookout := _current.get()) and steps < lookout.steps:
+        lookout.steps, lookout.best = steps, protocol
