@@ -1,4 +1,4 @@
-# The public names. `lazy_loader` reads this file, and imports each on first use.
+# The public names. `common.lazy` reads this file, and imports each on first use.
 from .api import evaluate as evaluate
 from .api import write as write
 from .common.errors import InputError as InputError
@@ -22,6 +22,7 @@ from .physics.quasistatic import slow_forcing as slow_forcing
 from .physics.quasistatic import wells_from_fields as wells_from_fields
 from .pictures import animate as animate
 from .pictures import plot as plot
+from .suite.entry import benchmark as benchmark
 from .training.runs.launch import resume as resume
 from .training.runs.launch import train as train
 from .training.runs.launch import transfer as transfer

@@ -24,6 +24,7 @@ LAYERS = [
     "training",
     "api",
     "pictures",
+    "suite",
     "paper",
     "cli",
 ]

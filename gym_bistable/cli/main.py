@@ -6,7 +6,7 @@ from typing import NoReturn
 import click
 
 import gym_bistable
-from gym_bistable.cli import figures, learning, physics, replay, spring, writing
+from gym_bistable.cli import benchmark, figures, learning, physics, replay, spring, writing
 from gym_bistable.cli.display import note, plain_streams
 from gym_bistable.cli.status import INTERRUPTED, STATUS, obey_interrupts
 from gym_bistable.common.errors import InputError
@@ -27,6 +27,7 @@ def cli() -> None:
 for command in (
     writing.write,
     writing.evaluate,
+    benchmark.benchmark,
     replay.replay,
     spring.spring,
     physics.graph,

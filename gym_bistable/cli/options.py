@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.files.guard import check_input, reserve
+from gym_bistable.files.guard import reserve
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.chain_file import load_chain
 
@@ -90,8 +90,6 @@ def common_options(command: Command) -> Command:
     )
     @functools.wraps(command)
     def wrapped(file: str | None, springs: int | None, eta: float | None, **rest: Any) -> Any:
-        if rest.get("agent"):  # the zoo's files are not read by us
-            check_input(rest["agent"])
         choice = ChainChoice(file, springs, eta, rest.pop("max_steps"))
         return command(choice=choice, **rest)
 
