@@ -1,7 +1,8 @@
 # rl-zoo3 settings for SAC. docs/benchmark.md has the tuning and the results.
+
 BistableChain-v0: &base
   policy: MlpPolicy
-  n_timesteps: 128000
+  n_timesteps: 100000
   n_envs: 64
   env_kwargs:
     require_hold: true
@@ -18,3 +19,14 @@ BistableChain-v0: &base
   gamma: 0.99
   tau: 0.05
   ent_coef: auto_0.02
+
+# Not tuned for these. A random start would break a rig's limits, so there all are at rest.
+BistableChain4-v0: *base
+
+BistableShells-v0: &rig
+  <<: *base
+  env_kwargs:
+    require_hold: true
+    rest_share: 1.0
+
+BistableMassInMass-v0: *rig

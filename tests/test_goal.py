@@ -25,7 +25,7 @@ def test_it_is_the_same_task_and_its_rewards_can_be_computed_afterwards(reward_t
         each.reset(options={"start": "111", "target": "010"})
     forces = write("111", "010", Chain(), method="agent").forces
     seen, rewards, ends, _, infos = zip(*(env.step([x]) for x in forces), strict=True)
-    offsets, usual, usual_ends, *_ = zip(*(plain.step([x]) for x in forces), strict=True)
+    offsets, _, usual_ends, *_ = zip(*(plain.step([x]) for x in forces), strict=True)
     achieved, desired = (np.array([x[key] for x in seen]) for key in GOALS)
 
     assert ends == usual_ends == tuple(info["is_success"] for info in infos)
@@ -37,7 +37,8 @@ def test_it_is_the_same_task_and_its_rewards_can_be_computed_afterwards(reward_t
     if reward_type == "sparse":
         assert rewards == tuple(end - 1.0 for end in ends)
     else:
-        assert rewards[:-1] == pytest.approx(usual[:-1], abs=1e-5)
+        distance = 10 * np.abs(offsets)[:, :6].mean(axis=1)  # a tolerance is observed as 0.1
+        assert rewards == pytest.approx(-distance / (1 + distance), abs=1e-5)
 
 
 def test_a_floating_rigs_position_is_no_part_of_its_goal():

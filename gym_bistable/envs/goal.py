@@ -10,7 +10,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Observations
 from gym_bistable.envs.info import Info
 from gym_bistable.envs.single import BistableChainEnv
-from gym_bistable.envs.task import PER_METRE, PER_SPEED, outside, penalty, tolerances
+from gym_bistable.envs.task import PER_METRE, PER_SPEED, outside, tolerances
 from gym_bistable.physics.arithmetic import Floats
 
 REWARD_TYPES = ("sparse", "dense")
@@ -27,7 +27,10 @@ class BistableChainGoalEnv(BistableChainEnv):
     | `achieved_goal` | the same, less the position of a rig that floats |
     | `desired_goal` | the `achieved_goal` of the chain at rest in the target |
     | reward, "sparse" | 0 if the two goals agree within the tolerances, otherwise -1 |
-    | reward, "dense" | `-Σ abs(u - target) - 0.5 Σ abs(v)` |
+    | reward, "dense" | `-d / (1 + d)`, where `d` is their mean distance in tolerances |
+
+    The dense reward is bounded because an inner spring flips only while the outer ones swing wide.
+    Charged by the plain distance, those swings would cost more than leaving the bit wrong.
 
     Actions, starts, ends, `info` and arguments are those of `BistableChainEnv`, with `reward_type`
     in the place of `observation`. The reward knows only the goals: noise, a broken limit and
@@ -77,8 +80,8 @@ class BistableChainGoalEnv(BistableChainEnv):
         """Rewards (...,) for goals (..., size)."""
         if self._reward_type == "sparse":
             return np.where(self.compute_terminated(achieved_goal, desired_goal), 0.0, -1.0)
-        shares = np.subtract(achieved_goal, desired_goal) / self._tolerances
-        return -penalty(shares, 1.0).sum(axis=-1)
+        distance = np.abs(np.subtract(achieved_goal, desired_goal) / self._tolerances).mean(axis=-1)
+        return -distance / (1 + distance)
 
     def compute_terminated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
