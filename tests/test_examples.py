@@ -12,6 +12,7 @@ import gym_bistable
 EXPECTED = {
     "apparatus": r"Wrote 010 in \d+ steps",
     "batched_env": r"(99|100)% of \d+ episodes",
+    "enter_benchmark": r"three: 1\d\.\d% held.*planner's steps\nundamped",
     "evaluate": r"56/56 solved, 56 held.*\n(99|100)\.\d% of 1,120",
     "own_chain": r"010: \d+ steps; holds: True\n.*110: \d+ steps; holds: True",
     "train": r"5\d/56 solved, 5\d held.*agent\.npz",

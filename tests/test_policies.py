@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import RecordVideo, TransformAction, TransformObservation
 
-from gym_bistable import Chain, InputError, evaluate, shipped_agent, write
+from gym_bistable import Agent, Chain, InputError, evaluate, shipped_agent, write
 
 ID = "BistableChain-v0"
 
@@ -107,6 +107,23 @@ def test_a_goal_policy_gets_dictionaries(agent):
     assert evaluate(agent=policy, env="BistableChainGoal-v0", sample=8).held == 8
 
 
+def test_on_a_stage_the_commands_are_those_that_its_controller_let_through():
+    env = gymnasium.make("BistableShells-v0", max_steps=30)
+    pulls = [(np.zeros((1, *env.observation_space.shape), np.float32), np.ones(1, np.float32))]
+    agent = Agent(env.unwrapped.chain, pulls, "relu")
+    (ours,) = agent.write_all([("000", "111")])
+    theirs = write("000", "111", agent.chain, agent=agent.act)
+    assert theirs.accelerations == pytest.approx(ours.accelerations)
+    assert theirs.accelerations[-1] == pytest.approx(0)  # at the stage's top speed
+    assert not theirs.within_limits
+
+
+class Thickens(gymnasium.Wrapper):
+    def reset(self, **keywords):
+        self.unwrapped.set_eta(3)
+        return self.env.reset(**keywords)
+
+
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
@@ -120,6 +137,7 @@ def test_a_goal_policy_gets_dictionaries(agent):
         ({"agent": still, "env": "Bistable-v0"}, "BistableChainGoal-v0"),
         ({"agent": still, "env": "CartPole-v1"}, "not a CartPoleEnv"),
         ({"agent": still, "env": lambda: gymnasium.make(ID, spread=0.1)}, "no spread"),
+        ({"agent": still, "env": lambda: Thickens(gymnasium.make(ID))}, "must not vary"),
         ({"agent": still, "method": "planner"}, "not both"),
     ],
 )
@@ -150,7 +168,7 @@ def test_a_script_on_the_command_line(cli, refused, monkeypatch):
     refused("write 111 010 --agent mine.py:policy --trials 5", "--trials")
 
 
-def test_our_agent_in_sb3s_evaluation_and_in_a_video(agent):
+def test_our_agent_in_sb3s_evaluation(agent):
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.evaluation import evaluate_policy
 
@@ -159,6 +177,8 @@ def test_our_agent_in_sb3s_evaluation_and_in_a_video(agent):
     assert min(rewards) > 0
     assert max(lengths) < 100
 
+
+def test_our_agent_in_a_video(agent):
     pytest.importorskip("moviepy")
     env = RecordVideo(gymnasium.make(ID, render_mode="rgb_array", max_steps=3), "videos")
     seen, _ = env.reset(seed=0)

@@ -67,6 +67,7 @@ def _controller(
 ) -> "Controller":
     from gym_bistable.control.bench import MAX_TRIALS, usual_noise
     from gym_bistable.control.controller import Controller, default_chain
+    from gym_bistable.control.policy import Policy
 
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)
@@ -74,6 +75,8 @@ def _controller(
         raise InputError("noise has an effect only with --trials N or --method sturdy")
     loaded = policy.load()
     chain = choice.over(loaded.chain if loaded else default_chain(start))
+    if trials is not None and isinstance(loaded, Policy):
+        raise InputError("--trials takes this package's own agents and planners, and no other")
     bench = dataclasses.replace(usual_noise(chain), **noise)
     return Controller.pick(chain, loaded, noise=bench, **search)
 
@@ -91,8 +94,7 @@ def _bench(
     from gym_bistable.control.policy import Policy
 
     agent = controller.agent if protocols[0].method == "agent" else None
-    if isinstance(agent, Policy):
-        raise InputError("--trials takes this package's own agents and planners, and no other")
+    assert not isinstance(agent, Policy)
     result = bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
     noise = result.noise
     sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "

@@ -121,6 +121,8 @@ class Policy:
             while not all(tap.over for tap in taps):
                 actions, state = self._ask(seen, state, starting)
                 seen, starting = running.step(_checked(actions, shape)), np.zeros_like(starting)
+        if any(chain_env(env).chain != self.chain for env in envs):
+            raise InputError("a score is that of one chain: env must not vary it")
         return [tap.protocol() for tap in taps]
 
     def _ask(self, seen: Seen, state: object, starting: NDArray[np.bool_]) -> tuple[object, object]:

@@ -45,8 +45,8 @@ TASKS = {
         Task("three", "BistableChain-v0"),
         Task("undamped", "BistableChain-v0", {"eta": 0.0}),
         Task("four", "BistableChain4-v0"),
-        Task("six", "BistableChain-v0", {"springs": 6}, 50),
-        Task("eight", "BistableChain-v0", {"springs": 8, "max_steps": 400}, 30),
+        Task("six", "BistableChain-v0", {"springs": 6}, 40),
+        Task("eight", "BistableChain-v0", {"springs": 8, "max_steps": 400}, 20),
         Task("shells", "BistableShells-v0"),
         Task("mass-in-mass", "BistableMassInMass-v0"),
     )

@@ -1,0 +1,53 @@
+import csv
+
+import numpy as np
+import pytest
+
+from gym_bistable import Chain, benchmark, shipped_agent, write
+from gym_bistable.suite.tasks import STORED, TASKS
+
+
+def rows(path):
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
+def test_the_planners_figures_are_for_the_tasks_transitions(task):
+    stored = rows(STORED / f"{task.name}.csv")
+    assert [(row["start"], row["target"]) for row in stored] == task.transitions
+    assert max(task.planner_steps.values()) <= task.chain.max_steps
+
+
+@pytest.mark.parametrize("name", ["three", "undamped"])
+def test_the_planner_still_finds_what_is_stored(name):
+    stored = list(TASKS[name].planner_steps.items())[::14]
+    fresh = [write(*ends, TASKS[name].chain, method="planner").steps for ends, _ in stored]
+    assert sum(fresh) == pytest.approx(sum(steps for _, steps in stored), rel=0.1)
+
+
+def test_the_ratio_is_over_the_transitions_that_are_held():
+    agent = shipped_agent(Chain())
+    entry = benchmark("three", lambda seen: agent.act(seen) * (seen[:, 6:] > 0).all(axis=1))
+    held = [p for p in entry.score.transitions if p.holds]
+    planned = [steps for (_, to), steps in TASKS["three"].planner_steps.items() if to == "111"]
+    assert entry.share_held == 7 / 56
+    assert entry.step_ratio == pytest.approx(np.mean([p.steps for p in held]) / np.mean(planned))
+
+
+def test_the_task_sets_the_chain():
+    entry = benchmark("undamped", lambda seen: 0 * seen[:, 0], env="BistableChainPaper-v0")
+    assert entry.score.transitions[0].chain == Chain(eta=0)
+    assert (entry.share_held, entry.step_ratio) == (0, None)
+
+
+def test_the_command(cli, refused):
+    result = cli("benchmark three --method agent --csv mine.csv --json").json
+    assert result["share_held"] == 1
+    assert 1 < result["step_ratio"] < 1.3
+    assert rows("mine.csv")[0].keys() == rows(STORED / "three.csv")[0].keys()
+    assert [x["task"] for x in cli("benchmark --json").json["tasks"]] == list(TASKS)
+    assert "springs:8 max_steps:400" in cli("benchmark").out
+    refused("benchmark seven --method agent", "mass-in-mass")
+    refused("benchmark three", "say what to score")
+    refused("benchmark --method agent", "name a task")
