@@ -13,6 +13,7 @@ from .control.protocol import Protocol as Protocol
 from .control.protocol_file import save_protocol as save_protocol
 from .control.score import Score as Score
 from .envs.task import Noise as Noise
+from .fitting.correction import fit as fit
 from .paper.figures import figure as figure
 from .physics.chain import Chain as Chain
 from .physics.chain_file import load_chain as load_chain

@@ -18,6 +18,7 @@ LAYERS = [
     "common",
     "files",
     "physics",
+    "fitting",
     "plots",
     "envs",
     "control",

@@ -37,19 +37,16 @@ def usual_noise(chain: Chain) -> Noise:
     return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, force_noise, spread)
 
 
-def begin_trials(
-    batch: Batch, transitions: Sequence[Transition], seed: int, widen: float = 1.0
-) -> Observations:
-    """Start each transition on its own chain: a fit's errors times `widen`, then the spread."""
+def begin_trials(batch: Batch, transitions: Sequence[Transition], seed: int) -> Observations:
+    """Start each transition on its own chain: a fit's errors, then the spread."""
     chain, e = batch.settings.chain, batch.episodes
     batch.seed(seed)
     observations = batch.begin(transitions)
     if chain.errors:
-        own, nominal = e.params[:, : batch.size], e.nominal[:, None]
-        spread = np.divide(
-            own, nominal, out=np.ones_like(own), where=e.sensitivity[:, None] * nominal != 0
-        )
-        own[:] = spread * drawn(chain, batch.size, np.random.default_rng(seed), widen)
+        model, params = chain.model, drawn(chain, batch.size, np.random.default_rng(seed))
+        erring = (model.sensitivity != 0) & (model.params != 0)
+        params[erring] *= e.params[erring, : batch.size] / model.params[erring, None]
+        e.params[:, : batch.size] = params
     return observations
 
 

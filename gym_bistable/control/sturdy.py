@@ -3,23 +3,24 @@
 The model itself must still end by the success rule. The others need only keep to the limits and end
 well inside the right wells, too slow to coast out of them. Candidates of several lengths are then
 tried on chains that the planner never saw, and the one that survives most often wins.
+A rig with limits, a stage or inner masses is left to `margin`.
 """
 
 import numpy as np
 
 from gym_bistable.control import shooting
 from gym_bistable.control.bench import bench_test, usual_noise
+from gym_bistable.control.ensemble import draw_ensemble
+from gym_bistable.control.margin import plan_with_margin
+from gym_bistable.control.path_search import PathSearch
 from gym_bistable.control.planner import plan, search_for
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.control.search import Search, stretch
-from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.episodes import GAIN
-from gym_bistable.envs.settings import Settings
+from gym_bistable.control.search import stretch
 from gym_bistable.envs.task import Noise
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED
 
-_MEMBERS = 32
 _SLOWDOWNS = (1.3, 1.8, 2.5, 1.5, 2.0, 3.2)  # of the shortest protocol
 _ITERATIONS = 45
 _CHECKS = 400
@@ -36,11 +37,13 @@ def plan_sturdy(
 ) -> Protocol:
     """The protocol found that best survives `noise`, and the shortest of equals."""
     noise = noise or usual_noise(chain)
+    search = search_for(chain, start, target, seed)
+    if isinstance(search, PathSearch):
+        return plan_with_margin(chain, start, target, noise, seed, effort)
     best = plan(chain, start, target, seed, effort / 3)
     if not best.holds or start == target:
         return best
     shortest = np.divide(best.commands, chain.max_command)
-    search = search_for(chain, start, target, seed)
 
     def merit(protocol: Protocol) -> tuple[int, int]:
         # Not the seed of the user's own trials, which must not see these chains again.
@@ -55,7 +58,7 @@ def plan_sturdy(
         actions = search.settle(search.guess(steps) if attempt % 2 else stretch(shortest, steps))
         if actions is None:
             continue
-        ensemble = _ensemble(search, start, target, noise, steps)
+        ensemble = draw_ensemble(search, chain, noise, _reach(chain, target), steps)
         actions = search.settle(shooting.solve(search.rig, ensemble, actions, _ITERATIONS, 1e-3)[0])
         if actions is not None:
             commands = actions * chain.max_command
@@ -66,34 +69,10 @@ def plan_sturdy(
     return best
 
 
-def _ensemble(
-    search: Search, start: str, target: str, noise: Noise, steps: int
-) -> shooting.Problem:
-    """Chains drawn as the bench draws them. Column 0 is the model."""
-    chain, model, n = search.chain, search.problem, search.chain.n
-    batch = Batch(Settings(chain, noise=noise), _MEMBERS)
-    batch.seed(int(search.generator.integers(2**63)))
-    batch.begin([(start, target)] * _MEMBERS)
-    e = batch.episodes
-    origin, params = e.states[:, :_MEMBERS].copy(), e.params[:, :_MEMBERS].copy()
-    gain = e.drive[GAIN, :_MEMBERS] * chain.max_command
-    jitter = search.generator.normal(0, noise.force_noise * chain.max_command, (steps, _MEMBERS))
-
+def _reach(chain: Chain, target: str) -> Floats:
+    """How far (S,) from rest a chain may end: so slow that drag or the lowest barrier stops it."""
     wells = chain.rest(target)
     barrier = min(-p.scale * p.law.energy(well) for p, well in zip(chain.parts, wells, strict=True))
-    mass, size = chain.scales.moved_mass, chain.structure.size
-    # Slow enough that either the drag or the lowest barrier stops a mass.
-    speed = max(0.2 * np.abs(wells).min() * chain.eta / mass, (barrier / mass / n) ** 0.5)
-    reach = np.repeat([np.inf, speed], size)
-    reach[:n] = (1 - _DEPTH) * np.abs(wells)
-    reach = np.tile(reach[:, None], _MEMBERS)
-
-    origin[:, 0], params[:, 0], gain[0] = model.start[:, 0], model.params[:, 0], model.gain[0]
-    jitter[:, 0], reach[:, 0] = 0.0, 0.8 * search.tolerances[:, 0]
-    weight = 1 / reach
-    weight[:, 0] *= 3
-    box = model.low - reach, model.high + reach
-    limits = np.tile(model.allowed, _MEMBERS), model.limit_weight
-    return shooting.Problem(
-        origin, params, gain, jitter, *box, weight, *limits, model.dt, model.substeps
-    )
+    mass = chain.scales.moved_mass
+    speed = max(0.2 * np.abs(wells).min() * chain.eta / mass, (barrier / mass / chain.n) ** 0.5)
+    return np.r_[(1 - _DEPTH) * np.abs(wells), np.full(chain.n, speed)]

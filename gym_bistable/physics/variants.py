@@ -11,6 +11,8 @@ from gym_bistable.physics.uncertainty import parse_name
 
 LOSSES = ("eta", "dashpot", "coupling_dashpot", "friction")  # which may be zero
 
+_SWEEPS = 6
+
 
 def values_of(chain: Chain, names: Sequence[str]) -> Floats:
     servo = {"lag": chain.lag or 0.0, "servo_damping": chain.servo_damping or 1.0}
@@ -41,14 +43,37 @@ def variants(chain: Chain, names: Sequence[str], values: Floats) -> Floats:
     return params
 
 
-def drawn(chain: Chain, count: int, generator: np.random.Generator, widen: float = 1.0) -> Floats:
-    """The `params` (P, count) of chains drawn from `chain.errors`, times `widen`."""
+def drawn(chain: Chain, count: int, generator: np.random.Generator) -> Floats:
+    """The `params` (P, count) of chains drawn from `chain.errors`."""
     if chain.errors is None:
         return variants(chain, [], np.empty((0, count)))
     names = chain.errors.names
     centre = values_of(chain, names)[:, None]
-    values = centre + widen * chain.errors.root @ generator.normal(size=(count, len(names))).T
-    # The substeps were chosen for the chain itself, and bear this much.
+    # No loss is negative. The rest stay near enough for the chain's own substeps.
     losses = np.array([[parse_name(name)[0] in LOSSES] for name in names])
-    low, high = np.where(losses, 0, centre / 1.5), np.where(losses, np.inf, centre * 1.5)
-    return variants(chain, names, values.clip(low, high))
+    room = np.where(centre > 0, centre / 3, np.inf)
+    low, high = np.where(losses, -centre, -room), np.where(losses, np.inf, room)
+    errors = _truncated_normal(chain.errors.root, low, high, count, generator)
+    return variants(chain, names, centre + errors)
+
+
+def _truncated_normal(
+    root: Floats, low: Floats, high: Floats, count: int, generator: np.random.Generator
+) -> Floats:
+    """Draws of `root z` between bounds that include 0, by Gibbs's sampler on the normal `z`.
+
+    Clipping would not do: where records fix only the sum of two losses, it would change that sum.
+    """
+    from scipy.special import ndtr, ndtri
+
+    z, x = np.zeros((2, len(root), count))
+    for j in [*range(len(root))] * _SWEEPS:
+        moved = np.flatnonzero(root[:, j])
+        column = root[moved, j, None]
+        ends = z[j] + (np.array([low, high])[:, moved] - x[moved]) / column
+        least, most = ends.min(axis=0).max(axis=0), ends.max(axis=0).min(axis=0)
+        share = ndtr(least) + (ndtr(most) - ndtr(least)) * generator.random(count)
+        new = ndtri(share).clip(least, most)
+        x[moved] += column * (new - z[j])
+        z[j] = new
+    return x.clip(low, high)

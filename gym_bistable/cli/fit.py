@@ -1,0 +1,68 @@
+"""`fit`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gym_bistable.cli.display import report, working
+from gym_bistable.cli.options import (
+    PICTURES,
+    ChainChoice,
+    common_options,
+    output_file,
+    table_options,
+)
+from gym_bistable.common.errors import InputError
+from gym_bistable.physics.chain_file import save_chain
+
+
+@click.command()
+@click.argument("records", metavar="RECORD...", nargs=-1, required=True)
+@click.option(
+    "--start",
+    required=True,
+    metavar="BITS,...",
+    help="The state at rest in which each record begins, or one for all.",
+)
+@output_file("--out", "The corrected chain file, which must be new.  [required]")
+@output_file("--plot", "Draw the records beside the model, in a new file.", PICTURES)
+@table_options("time", "x1")
+@common_options
+def fit(
+    records: tuple[str, ...],
+    start: str,
+    out: Path | None,
+    plot: Path | None,
+    choice: ChainChoice,
+    as_json: bool,
+    **reading: Any,
+) -> bool:
+    """Correct a chain's masses, losses, springs and lag from recorded runs.
+
+    A RECORD has a time, the positions x1, x2, ... of any of the masses, and the force or the
+    stage's command. With no command, the stage must be among the positions.
+    """
+    from gym_bistable.fitting import correction
+
+    if out is None:
+        raise InputError("name a new file for the corrected chain, with --out FILE")
+    _check_new(out, plot)
+    with working("Fitting") as progress:
+        result = correction.fit(records, start, choice.over(), progress=progress, **reading)
+    _check_new(out, plot)
+    save_chain(result.chain, out)
+    if plot:
+        from gym_bistable.plots.fit import plot_fit
+
+        plot_fit(result, plot)
+    lines = [*(str(record.table) for record in result.records), str(result)]
+    report(as_json, result.to_dict(), lines + [f"Saved {path}" for path in (out, plot) if path])
+    return True
+
+
+def _check_new(out: Path, plot: Path | None) -> None:
+    for flag, path in (("--out", out), ("--plot", plot)):
+        if path and os.path.lexists(path):
+            raise InputError(f"{path} exists, and fit would overwrite it: give {flag} a new name")

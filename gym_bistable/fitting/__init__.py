@@ -1,0 +1,1 @@
+"""Correcting a chain from recorded runs."""

@@ -1,0 +1,139 @@
+"""The model follows a record, by an extended Kalman filter, and says how each frame surprised it.
+
+A bistable chain that runs blind magnifies every error, so its misfit has minima everywhere. A
+filter is pulled back to the record at each frame. Its surprises depend smoothly on the parameters,
+and are independent where the model is right, which is what makes their errors honest.
+
+The filter's state is the model's S numbers, then the origin of each of M tracks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_bistable.common.jit import compiled
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.kernels import advance, sizes
+from gym_bistable.physics.model import Rig
+
+GLITCH = 16.0  # a squared surprise past this counts ever less
+
+
+class Course(NamedTuple):
+    """A record of T moments, in which a track is NaN where it has no frame."""
+
+    start: Floats  # (S + M,)
+    durations: Floats  # (T - 1,)
+    commands: Floats  # (T - 1,) forces, or the accelerations of a stage's command
+    speeds: Floats  # (T - 1,) of that command as each step begins; empty if there is none
+    tracks: Floats  # (T, M)
+    sight: Floats  # (M, S + M) gives the tracks from the state
+    nudges: Floats  # (S,) small changes of the state, for derivatives
+
+
+class Variants(NamedTuple):
+    """Column 0 is the model, and so are the next S. In the N after those, one parameter differs."""
+
+    params: Floats  # (P, padded(1 + S + N))
+    leads: Floats  # how long (s) each column gets its command in advance
+    changes: Floats  # (N,)
+    substep: float
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _product(a: Floats, b: Floats, out: Floats) -> None:
+    """`out = a b`, where `a` is the identity past its own size."""
+    for i in range(len(b)):
+        for k in range(b.shape[1]):
+            out[i, k] = 0.0 if i < len(a) else b[i, k]
+        for j in range(len(a) if i < len(a) else 0):
+            entry = a[i, j]
+            for k in range(b.shape[1]):
+                out[i, k] += entry * b[j, k]
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _correct(known: Floats, sight: Floats, seen: float, noise: float, out: Floats) -> float:
+    """Take in one measurement. `known` is the covariance, the derivatives, then the state.
+
+    `out` receives the surprise and its derivatives, weighted. The result is -2 log likelihood.
+    """
+    size, width = known.shape
+    shown = np.zeros(width)
+    for i in range(size):
+        if sight[i] != 0:
+            for k in range(width):
+                shown[k] += sight[i] * known[i, k]
+    shown[-1] -= seen
+    variance = noise
+    for i in range(size):
+        variance += shown[i] * sight[i]
+    square = shown[-1] ** 2 / variance
+    excess = max(square / GLITCH, 1.0)
+    inverse = 1 / (variance * excess)
+    for i in range(size):
+        gain = shown[i] * inverse
+        for k in range(width):
+            known[i, k] -= gain * shown[k]
+    for k in range(width - size):
+        out[k] = shown[size + k] * inverse**0.5
+    return square / excess + GLITCH * np.log(excess) + np.log(variance)
+
+
+@compiled()
+def follow(
+    rig: Rig, c: Course, v: Variants, stray: Floats, noise: Floats
+) -> tuple[float, Floats, Floats]:
+    """-2 log likelihood, the states (T, S + M), and (T, M, N + 1): derivatives, then surprises.
+
+    `stray` (S,) is the variance that each number gains in a second from forces that the model
+    lacks, and `noise` (M,) each track's variance. With no `stray`, the model runs blind.
+    """
+    size, full, count = len(c.nudges), len(c.start), len(v.changes)
+    columns, (moments, tracked) = len(v.leads), c.tracks.shape
+    known, moved = np.zeros((full, full + count + 1)), np.zeros((full, full + count + 1))
+    turned, covariance = np.empty((full, full)), np.empty((full, full))
+    for i in range(full):
+        known[i, -1], known[i, i] = c.start[i], 1e4 * noise[i - size] if i >= size else 0.0
+    lanes, commands = np.empty((size, columns)), np.empty((1, columns))
+    uses, jacobian = np.empty((sizes(rig).gauges, columns)), np.empty((size, size))
+    states, surprises = np.empty((moments, full)), np.zeros((moments, tracked, count + 1))
+    cost = 0.0
+    for t in range(moments):
+        for m in range(tracked):
+            if not np.isnan(c.tracks[t, m]):
+                cost += _correct(known, c.sight[m], c.tracks[t, m], noise[m], surprises[t, m])
+        for i in range(full):
+            states[t, i] = known[i, -1]
+        if t == moments - 1:
+            break
+        span = c.durations[t]
+        for i in range(size):
+            for k in range(columns):
+                lanes[i, k] = known[i, -1]
+            lanes[i, 1 + i] += c.nudges[i]
+            known[i, i] += stray[i] * span / 2
+        for k in range(columns):
+            commands[0, k] = c.commands[t]
+            if len(c.speeds):
+                lanes[-1, k] = c.speeds[t] + v.leads[k] * c.commands[t]
+        substeps = int(span / v.substep - 1e-6) + 1
+        advance(rig, lanes, commands, v.params, span, substeps, uses, 0, columns)
+        for i in range(size):
+            for j in range(size):
+                jacobian[i, j] = (lanes[i, 1 + j] - lanes[i, 0]) / c.nudges[j]
+        _product(jacobian, known, moved)
+        for i in range(full):
+            for j in range(full):
+                turned[i, j] = moved[j, i]
+        _product(jacobian, turned, covariance)
+        known, moved = moved, known
+        for i in range(full):
+            for j in range(full):
+                known[i, j] = (covariance[i, j] + covariance[j, i]) / 2
+        for i in range(size):
+            known[i, i] += stray[i] * span / 2
+            known[i, -1] = lanes[i, 0]
+            for k in range(count):
+                known[i, full + k] += (lanes[i, 1 + size + k] - lanes[i, 0]) / v.changes[k]
+    return cost, states, surprises

@@ -1,0 +1,123 @@
+"""What a fit found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_bistable.files.table import Table
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.uncertainty import CELL_UNITS, SERVO_UNITS, parse_name
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Its fitted `value`, that value's standard `error`, and what it was `before`, in SI."""
+
+    name: str
+    value: float
+    error: float
+    before: float
+
+    @property
+    def unit(self) -> str:
+        return (CELL_UNITS | SERVO_UNITS)[parse_name(self.name)[0]]
+
+    def to_dict(self) -> dict[str, float | str]:
+        return {key: getattr(self, key) for key in ("value", "error", "before", "unit")}
+
+    def __str__(self) -> str:
+        places = max(0, 1 - int(np.floor(np.log10(self.error))))
+        return f"{self.value:.{places}f} ± {self.error:.{places}f} {self.unit}".rstrip()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A record (T, M) beside the fitted model, which runs blind from `start` under the same drive.
+
+    Both count in m from where the `masses` (from 0) rest in all zeros. `glitches` are the frames
+    that were left out, `noise` (m) is each track's, and `switched` says which springs ever did.
+    """
+
+    table: Table
+    start: str
+    masses: Sequence[int]
+    times: Floats
+    recorded: Floats
+    modelled: Floats
+    glitches: NDArray[np.bool_]
+    noise: Floats
+    switched: Sequence[bool]
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    @property
+    def misfit(self) -> Floats:
+        """Record less model (m), and NaN for a frame that was lost or left out."""
+        modelled = np.nan_to_num(self.modelled, nan=1e9).clip(-1e9, 1e9)  # if it ran away
+        return np.where(self.glitches, np.nan, self.recorded - modelled)
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.nanmean(self.misfit**2)))
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"file": self.name, "start": self.start, "rms": self.rms}
+        return own | {"glitches": int(self.glitches.sum()), "columns": self.table.to_dict()}
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """The corrected `chain`, with its `errors`, and the `parameters` by name, as in "mass_1".
+
+    `stray_force` (N) is what the model leaves unexplained on a mass in one control step. `untold`
+    says what the `records` cannot tell, and `doubts` where the model does not explain them.
+    """
+
+    chain: Chain
+    parameters: Mapping[str, Parameter]
+    records: Sequence[Comparison]
+    stray_force: float
+    untold: Sequence[str]
+    doubts: Sequence[str]
+
+    @property
+    def rms(self) -> float:
+        """From the records to the model that runs blind (m)."""
+        return float(
+            np.sqrt(np.nanmean(np.concatenate([x.misfit.ravel() for x in self.records]) ** 2))
+        )
+
+    @property
+    def explained(self) -> bool:
+        return not self.doubts
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("rms", "explained", "stray_force", "untold", "doubts")
+        return {key: getattr(self, key) for key in keys} | {
+            "parameters": {name: x.to_dict() for name, x in self.parameters.items()},
+            "records": [record.to_dict() for record in self.records],
+        }
+
+    def __str__(self) -> str:
+        width = max(map(len, self.parameters))
+        noise = np.sqrt(np.mean(np.concatenate([x.noise for x in self.records]) ** 2))
+        each = ", ".join(f"{1e3 * x.rms:.2g}" for x in self.records)
+        lines = [f"  {'':{width}}  {'before':>8}   fitted, with its standard error"]
+        lines += [f"  {x.name:{width}}  {x.before:8.4g}   {x}" for x in self.parameters.values()]
+        lines.append(
+            f"Run blind, the model is {1e3 * self.rms:.2g} mm rms from the records"
+            f"{f' ({each})' * (len(self.records) > 1)}, whose noise is {1e3 * noise:.2g} mm."
+        )
+        if glitches := sum(int(x.glitches.sum()) for x in self.records):
+            lines.append(f"Left out as slips of the tracker: {glitches:,} of the positions.")
+        if self.untold:
+            lines += ["The records cannot tell:", *(f"  - {text}" for text in self.untold)]
+        return "\n".join(lines)
+
+    __repr__ = __str__

@@ -1,0 +1,138 @@
+"""What a fit may change in a chain, and how well each was known before it."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gym_bistable.fitting.kalman import Variants
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.kernels import padded
+from gym_bistable.physics.laws import Curve
+from gym_bistable.physics.model import rows
+from gym_bistable.physics.uncertainty import Errors, parse_name
+from gym_bistable.physics.variants import LOSSES, values_of, variants
+
+# Standard errors of a description, as shares. A tester knows a force better than a formula does.
+_DESCRIBED, _TESTED = 0.1, 0.05
+_SHORTEST_LAG = 0.1  # in control steps. A shorter one shapes no protocol, and costs many substeps.
+_SERVO_DAMPING = 0.3, 3.0
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Of `chain`. A stage's servo is among them only if some record is `commanded`."""
+
+    chain: Chain
+    commanded: bool
+    earlier: Errors | None = None  # of a fit to other records
+
+    @cached_property
+    def names(self) -> list[str]:
+        s = self.chain.structure
+        counts = {
+            "scale": s.cells,
+            "mass": s.grounded,
+            "inner_mass": s.cells * s.nested,
+            "coupling": s.couplings,
+            "eta": s.grounded,
+            "dashpot": s.cells,
+            "coupling_dashpot": s.couplings,
+            "friction": s.grounded,
+        }
+        names = [f"{key}_{i + 1}" for key, count in counts.items() for i in range(count)]
+        known = self.earlier.names if self.earlier else ()
+        return names + ["lag", "servo_damping"] * (s.stage and (self.commanded or "lag" in known))
+
+    @cached_property
+    def before(self) -> Floats:
+        return values_of(self.chain, self.names)
+
+    @cached_property
+    def usual_errors(self) -> Floats:
+        """Of a description that no record has corrected. Nobody knows their losses."""
+        chain, errors = self.chain, []
+        for (key, i), value in zip(map(parse_name, self.names), self.before, strict=True):
+            if i is None:
+                errors.append(max(value, 3 * chain.dt) if key == "lag" else 0.4)
+            elif key == "friction":
+                switching = np.abs(chain.parts[i].switching_fields).mean()
+                errors.append(max(value, 0.2 * switching, 0.05 * chain.scales.usual_force))
+            elif key in LOSSES:
+                errors.append(max(value, 0.5 * chain.natural_damping))
+            else:
+                tested = key == "scale" and isinstance(chain.parts[i].law, Curve)
+                errors.append(value * (_TESTED if tested else _DESCRIBED))
+        return np.array(errors)
+
+    @cached_property
+    def prior(self) -> Floats:
+        """The covariance before these records: an earlier fit's, where there was one."""
+        covariance = np.diag(self.usual_errors**2)
+        if errors := self.earlier:
+            shared = [name for name in errors.names if name in self.names]
+            root = errors.root[[errors.names.index(name) for name in shared]]
+            at = [self.names.index(name) for name in shared]
+            covariance[np.ix_(at, at)] = root @ root.T
+        return covariance
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Losses stay above zero, so that the fitted chain has a term for their errors."""
+        pairs = []
+        for name, value, error in zip(self.names, self.before, self.usual_errors, strict=True):
+            if parse_name(name)[0] in (*LOSSES, "lag"):
+                pairs.append((1e-6 * error, value + 20 * error))
+            else:
+                pairs.append(_SERVO_DAMPING if name == "servo_damping" else (value / 4, value * 4))
+        low, high = np.transpose(pairs)
+        return low, high
+
+    @cached_property
+    def full(self) -> Chain:
+        """The chain with every term that a fit may need."""
+        chain = self._with(self.before.clip(*self.bounds)).replace(substeps=None)
+        return chain.replace(lag=chain.dt) if chain.structure.stage else chain
+
+    def variants(self, values: Floats, derivatives: bool, servo: str) -> Variants:
+        """`servo` is as a `Run` has it."""
+        full, size = self.full, 2 * self.full.structure.size
+        changes = 1e-6 * self.usual_errors[: len(values) * derivatives]
+        columns = np.repeat(values[:, None], padded(1 + size + len(changes)), axis=1)
+        columns[range(len(changes)), range(1 + size, 1 + size + len(changes))] += changes
+        named = dict(zip(self.names, columns, strict=True))
+        leads, substep = np.zeros(columns.shape[1]), 0.25 / full.frequency
+        if full.structure.stage:
+            if servo != "fitted":
+                named |= {"lag": leads.copy(), "servo_damping": leads + 1}
+            # A lag too short to integrate is a longer one, which gets its command early.
+            leads = np.maximum(_SHORTEST_LAG * full.dt - named["lag"], 0.0)
+            named["lag"] = named["lag"] + leads
+        params, at = variants(full, list(named), np.array([*named.values()])), rows(full.structure)
+        if servo == "off":
+            params[at["servo_stiffness"]] = params[at["servo_drag"]] = 0.0
+        rates = [*params[at["servo_drag"], 0], *params[at["servo_stiffness"], 0] ** 0.5]
+        losses = sum(params[at[key], 0].max(initial=0) for key in LOSSES[:3])
+        rates.append(4 * losses * params[at["inverse_mass"], 0].max(initial=0))
+        return Variants(params, leads, changes, min(substep, 1 / max(rates)))
+
+    def corrected(self, values: Floats, errors: Errors) -> Chain:
+        chain = self._with(values).replace(errors=errors)
+        if "lag" in self.names:
+            lag, ratio = values[-2:].tolist()
+            servo = (lag, ratio) if lag >= _SHORTEST_LAG * chain.dt else (None, None)
+            chain = chain.replace(lag=servo[0], servo_damping=servo[1])
+        return chain
+
+    def _with(self, values: Floats) -> Chain:
+        """It keeps the step and the success rule, and chooses its substeps again."""
+        changes: list[dict[str, float]] = [{} for _ in self.chain.parts]
+        for (key, i), value in zip(map(parse_name, self.names), values.tolist(), strict=True):
+            if i is not None:
+                changes[i][key] = value
+        pairs = zip(self.chain.as_cells, changes, strict=True)
+        cells = [dataclasses.replace(cell, **own) for cell, own in pairs]  # type: ignore[arg-type]
+        kept = {key: getattr(self.chain, key) for key in NUMERICAL}
+        return self.chain.replace(cells=cells, substeps=None, **kept)
