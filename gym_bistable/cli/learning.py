@@ -16,7 +16,6 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS
 
 if TYPE_CHECKING:
-    from gym_bistable.physics.chain import Chain
     from gym_bistable.training.runs.history import Stage
 
 _out = click.option(
@@ -25,6 +24,9 @@ _out = click.option(
 _seed = click.option("--seed", type=int, default=0, help="One seed gives one result.")
 _resume = click.option(
     "--resume", is_flag=True, help="Go on with the run in --out, or the latest one."
+)
+_env = click.option(
+    "--env", "env_id", metavar="ID", help="The environment, whose recipe is then used."
 )
 _hyperparams = click.option(
     "--hyperparams", metavar="FILE", help="Settings in place of the shipped ones."
@@ -39,14 +41,13 @@ _hyperparams = click.option(
 @click.option(
     "--method",
     type=click.Choice(["td3", "gradient"], case_sensitive=False),
-    default="td3",
-    help="SB3's TD3, the default, or descent through the simulator, which suits long chains.",
+    help="Only SB3's TD3, or only descent through the simulator, for the recipe's steps.",
 )
 @click.option(
-    "--timesteps", type=int, metavar="N", help="Train for N steps, not the recipe's number."
+    "--timesteps", type=int, metavar="N", help="Run one method, by default TD3, for N steps."
 )
 @_hyperparams
-@click.option("--env", "env_id", metavar="ID", help="The environment, whose recipe is then used.")
+@_env
 @click.option("--tensorboard", is_flag=True, help="Also log to DIR/tensorboard.")
 @noise_options
 @common_options
@@ -58,7 +59,11 @@ def train(
     noise: dict[str, float],
     **options: Any,
 ) -> bool:
-    """Train an agent, and score it."""
+    """Train an agent, and score it.
+
+    It finds its own route, and goes on until every transition holds or a stated budget is spent.
+    With --method, --timesteps or --hyperparams it runs one method for a fixed number of steps.
+    """
     from gym_bistable.envs.task import Noise
     from gym_bistable.training.runs import launch
 
@@ -66,14 +71,16 @@ def train(
         (stage,) = _resumed("train", out, choice, {**options, **noise})
     else:
         from gym_bistable.control.loading import as_agent
-        from gym_bistable.training.runs.folder import fresh_path
+        from gym_bistable.training.runs.folder import RunFolder, fresh_path
 
         out, options["start"] = out or fresh_path("train"), as_agent(options["start"])
-        recipe = {key: options[key] for key in ("start", "hyperparams", "env_id", "method")}
-        usual = launch.make_job(None, 0, **recipe)
-        chain = choice.over(usual.settings.chain)
+        recipe = {key: value for key, value in options.items() if key != "tensorboard"}
+        chain = choice.over(launch.training_job(**recipe).settings.chain)
+        noisy = Noise(**noise) if noise else None
+        if route := launch.training_job(chain, noise=noisy, **recipe).route:
+            RunFolder(out).check_unused()
+            note(str(route))
         with _resumable("train", out) as progress:
-            noisy = Noise(**noise) if noise else None
             stage = launch.train(
                 chain, out, noise=noisy, command=command_line(), progress=progress, **options
             )
@@ -83,17 +90,18 @@ def train(
     ]
     report(as_json, stage.to_dict(), lines)
     if not stage.score.complete:
-        note(_advice(stage.agent.chain, stage.agent.about["method"]))
+        note(_advice(stage))
     return stage.score.complete
 
 
-def _advice(chain: "Chain", method: str) -> str:
-    best = chain.natural_damping
-    if method == "td3" and chain.n > 4:
-        return "TD3 stalls on a chain this long: use --method gradient."
-    if method == "td3" and not 0.4 * best < chain.eta < 1.5 * best:
-        return f"TD3 learns best near --eta {best:.2g}: train there, and `transfer` the agent."
-    return "Raise --timesteps, or try another --seed."
+def _advice(stage: "Stage") -> str:
+    if stage.agent.about["method"] != "route":
+        return "Raise --timesteps, or let `train` find its own route: give it no method or steps."
+    miss = next(protocol for protocol in stage.score.transitions if not protocol.holds)
+    return (
+        f"The budget is spent. `write {miss.start} {miss.target} --method planner` on this chain "
+        f"shows whether that miss can be written. If so, go on with --from {stage.path}."
+    )
 
 
 def _numbers(
@@ -209,14 +217,17 @@ def _resumed(
     "--seconds", type=float, help="Processor time for one training run; 10 for three springs."
 )
 @click.option("--seeds", type=int, help="Training runs in one trial; by default 2.")
+@_env
 @common_options
 def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
     """Search for better TD3 settings with Optuna, and leave them as a zoo file."""
     from gym_bistable.control.loading import as_agent
+    from gym_bistable.training.runs.launch import make_job
     from gym_bistable.training.tuning import study
 
     options["start"] = as_agent(options["start"])
-    chain = choice.over(options["start"] and options["start"].chain)
+    usual = make_job(None, 0, options["start"], env_id=options["env_id"])
+    chain = choice.over(usual.settings.chain)
     with working("Tuning") as progress:
         tuned = study.tune(chain, progress=progress, **options)
     baseline = (

@@ -32,11 +32,13 @@ def relax(
     iterations: int,
     goal: float,
     patience: float,
+    effort: float = 0.0,
 ) -> tuple[Floats, float]:
     """A path near `guess`, and its squared residual, which stops at `goal`.
 
     `gap_weight` (S,) makes a gap dimensionless. `stiffness` (S + 1,) is how much each number of a
     column resists a step. It gives up once ten iterations leave more than `patience` of the cost.
+    Each squared action adds `effort` to that.
     """
     size, steps, gauges = len(p.start), guess.shape[1] - 1, len(p.allowed)
     width, gain = padded(steps), float(p.gain[0])
@@ -53,13 +55,16 @@ def relax(
         ends = points.copy()
         advance(rig, ends, ends[size:], every, p.dt, p.substeps, uses, 0, width)
         cost = _residual(path, ends, uses, weights, low, high, miss_weight, allowed, residual)
-        return cost, (points, residual)
+        return cost + effort * float(path[-1] @ path[-1]), (points, residual)
 
     def proposer(path: Floats, found: tuple[Floats, Floats]) -> Callable[[float], Floats]:
         points, residual = found
         local = linearise(rig, points, params, p.dt, p.substeps)
         normal = np.zeros((steps + 2, size + 1, 2 * size + 4))
         _normal_equations(local, residual, weights, miss_weight, gain, np.zeros(size + 1), normal)
+        if effort:
+            normal[:-1, size, size] += effort
+            normal[:-1, size, -2:] -= effort * path[-1, :, None]
 
         def propose(damping: float) -> Floats:
             proposal = path.copy()

@@ -46,12 +46,12 @@ class PathSearch(Search):
             return None
         self._failures *= roundabout  # a direct way has been found
         path = shortened(
-            path, path.shape[1] - 1, lambda x, count: self._relax(_stretched(x, count)), 1.1 * most
+            path, path.shape[1] - 1, lambda x, count: self._relax(stretched(x, count)), 1.1 * most
         )
         # The last few steps may be won by the rough integration, or by a state that won't hold.
         steps = path.shape[1] - 1
         for count in sorted({steps + 1, *(round(steps * x) for x in (1, 1.04, 1.1, 1.2, 1.5, 2))}):
-            if count <= most and (found := self._finish(_stretched(path, count))) is not None:
+            if count <= most and (found := self._finish(stretched(path, count))) is not None:
                 return found
         return None
 
@@ -153,7 +153,7 @@ class PathSearch(Search):
         return None
 
 
-def _stretched(path: Floats, steps: int) -> Floats:
+def stretched(path: Floats, steps: int) -> Floats:
     """The same way over another number of steps."""
     old = path.shape[1] - 1
     states = [np.interp(np.linspace(0, old, steps + 1), np.arange(old + 1), x) for x in path[:-1]]

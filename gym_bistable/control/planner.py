@@ -39,23 +39,28 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     search = search_for(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, [0.0], "planner")
-    tries = max(_FEWEST_TRIES, math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3)))
-    if (best := _first(search, tries)) is None:
+    if (best := first_protocol(search, effort)) is None:
         return search.miss()
+    return search.protocol(shortest_protocol(search, best, effort))
+
+
+def shortest_protocol(search: Search, best: Floats, effort: float) -> Floats:
+    """`best`, or the shorter actions that fresh starts find."""
     for attempt in range(math.ceil(search.restarts * effort)):
         # A little more time than the best lets a new family of protocols in.
         steps = min(round(len(best) * (1.0, 1.15, 1.35)[attempt % 3]), search.longest)
         if (found := search.attempt(steps, len(best) - 1)) is not None:
             best = found
-    return search.protocol(best)
+    return best
 
 
-def _first(search: Search, tries: int) -> Floats | None:
+def first_protocol(search: Search, effort: float) -> Floats | None:
     """A protocol within the limit, from horizons that grow from the chain's own.
 
     They grow past the limit, since a protocol is easier to find with time to spare.
     """
     chain = search.chain
+    tries = max(_FEWEST_TRIES, math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3)))
     usual = max(2 * chain.n, chain.scales.usual_time / chain.dt)
     for attempt in range(tries):
         cap = search.longest * (1.2 if attempt % 6 == 5 else 1.0)

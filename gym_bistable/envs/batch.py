@@ -151,6 +151,14 @@ class Batch:
         starts, targets = map(list, zip(*transitions, strict=True))
         return self.reset({"start": starts, "target": targets})
 
+    def place(self, states: Floats, bits: Floats, chosen: Flags | None = None) -> Observations:
+        """Move episodes that were just reset to `states` (B, S), with the targets `bits` (B, n)."""
+        e, chosen = self.episodes, self._everyone if chosen is None else chosen
+        np.copyto(e.states[:, : self.size], states.T, where=chosen)
+        np.copyto(e.bits[:, : self.size], bits.T, where=chosen)
+        self._measure(chosen)
+        return self.reset(chosen=~self._everyone)
+
     def _bits(self, states: Any) -> Floats:
         """Bits (n, B) from one state, or from one for each environment. None gives no rows."""
         if states is None:

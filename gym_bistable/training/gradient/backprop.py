@@ -16,8 +16,6 @@ from gym_bistable.physics.structure import Structure
 from gym_bistable.training import mlp
 from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles
 
-_LIMIT_AIM = 0.85  # the share of the room to a limit that is free
-
 
 class Cost(NamedTuple):
     """The cost of one step: `Σ_k weights[k] log(1 + distance_k / knee)`.
@@ -36,6 +34,8 @@ class Cost(NamedTuple):
     knee: float
     clip: float  # the largest norm of one rollout's adjoint
     limits: float = 1.0  # the weight of the excess over that share
+    free: float = 0.85
+    gentle: float = 1.0  # an excess below this costs as its square
 
 
 def _cells_of(s: Structure) -> NDArray[np.intp]:
@@ -47,13 +47,13 @@ def _cells_of(s: Structure) -> NDArray[np.intp]:
 
 @compiled()
 def _add_cost(
-    cost: Cost, share: float, cells: NDArray[np.intp], errors: Floats, adjoint: Floats
+    cost: Cost, shares: Floats, cells: NDArray[np.intp], errors: Floats, adjoint: Floats
 ) -> float:
     """One step's cost, from the scaled `errors` (S, B). Its gradient is added to `adjoint`."""
     total, n, size = 0.0, len(cost.weights), len(cells)
     pulls = np.zeros(n + 1)  # the last is the anchor's
     for j in range(adjoint.shape[1]):
-        pulls[:] = 0.0
+        pulls[:], share = 0.0, shares[j]
         for i in range(size):
             pulls[cells[i]] += errors[i, j] ** 2 * (1.0 if 2 * i < size else cost.speed)
         squares = cost.floor**2
@@ -141,8 +141,14 @@ class Tape:
         self.points[steps, :-1] = e.states[:, : batch.size]
         return np.any(successes, axis=0)
 
-    def gradient(self, cost: Cost, shares: Floats) -> tuple[float, Singles]:
-        """The mean cost of the last rollouts, whose steps count by `shares`, and its gradient."""
+    def gradient(
+        self, cost: Cost, shares: Floats, way: Floats | None = None
+    ) -> tuple[float, Singles]:
+        """The mean cost of the last rollouts, and its gradient.
+
+        The steps count by `shares` (T,), or by (T, B) for each rollout's own. A `way`
+        (T, S, B) has the state to be in after each step, or NaN for the target.
+        """
         batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
         e, s = batch.episodes, chain.structure
         params, at = e.params[:, : batch.size].copy(), rows(s)
@@ -153,15 +159,18 @@ class Tape:
         goals[: s.cells] = np.where(
             e.bits[:, : batch.size], params[at["delta1"]], -params[at["delta0"]]
         )
-        errors = (self.points[1 : steps + 1, :-1] - goals) * scales[:, None]
+        wanted = goals if way is None else np.where(np.isnan(way), goals, way)
+        errors = (self.points[1 : steps + 1, :-1] - wanted) * scales[:, None]
         governed = abs(self.points[1 : steps + 1, -2]) > chain.scales.max_speed * (1 - 1e-9)
         gains = np.where(governed, 0.0, e.drive[GAIN, : batch.size] * chain.max_command)
 
-        excess = np.maximum(self.uses[:steps] - _LIMIT_AIM, 0.0)
+        excess = np.maximum(self.uses[:steps] - cost.free, 0.0)
         excess[:, s.gauges - s.stage :] = 0.0  # a stage keeps to its speed by itself
+        shares = shares.reshape(steps, -1) * np.ones(batch.size)
+        excess *= np.logical_or.accumulate(shares[::-1] > 0)[::-1, None]
         # Like a square at first, but one wild rollout must not outweigh the rest.
-        loss = cost.limits / steps * float((np.hypot(1, excess) - 1).sum())
-        by_use = cost.limits / steps * excess / np.hypot(1, excess)
+        loss = cost.limits / steps * float((np.hypot(cost.gentle, excess) - cost.gentle).sum())
+        by_use = cost.limits / steps * excess / np.hypot(cost.gentle, excess)
 
         adjoint, cells = np.zeros_like(goals), _cells_of(s)
         total, part = np.zeros((2, len(self.net[0])), np.float32)

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from importlib import metadata
 from itertools import count
 from pathlib import Path
@@ -20,8 +20,10 @@ from gym_bistable.envs.settings import Settings
 from gym_bistable.files.npz import Arrays, load_archive, save_archive
 from gym_bistable.files.text import PathLike, check_format, read_json, write_json
 from gym_bistable.training.recipes import Recipe
+from gym_bistable.training.route.schedule import Route
 
 FORMAT = 1
+JOB_FORMAT = 2  # of `settings.json`, where it holds a rig or a route
 RUNS = Path("runs")
 CHECKPOINT_SECONDS = 10.0
 
@@ -57,6 +59,12 @@ class Job:
     ladder: Ladder | None = None
     tensorboard: bool = False
     command: str | None = None
+    route: Route | None = None
+
+    @property
+    def format(self) -> int:
+        """The oldest version of our files that can hold this job."""
+        return JOB_FORMAT if self.route else self.settings.chain.format
 
     @property
     def about(self) -> dict[str, object]:
@@ -144,7 +152,9 @@ class RunFolder:
             save_agent(job.start, self.path / "start.npz")
         stored = {field.name: getattr(job, field.name) for field in fields(job)}
         stored |= {"settings": job.settings.keywords(), "start": job.start is not None}
-        write_json(self.settings, {"format": FORMAT, **stored, "versions": versions()})
+        if stored.pop("route"):
+            stored["route"] = job.route and asdict(job.route)
+        write_json(self.settings, {"format": job.format, **stored, "versions": versions()})
 
     def discard_job(self) -> None:
         """Free the folder of a job that turned out not to start."""
@@ -152,10 +162,11 @@ class RunFolder:
         (self.path / "start.npz").unlink(missing_ok=True)
 
     def load_job(self) -> Job:
-        stored = read_json(self.settings, FORMAT)
+        stored = read_json(self.settings, JOB_FORMAT)
         try:
             stored["settings"] = Settings.from_keywords(**stored["settings"])
             stored["start"] = load_agent_file(self.path / "start.npz") if stored["start"] else None
+            stored["route"] = Route(**stored["route"]) if "route" in stored else None
             return Job(**{field.name: stored[field.name] for field in fields(Job)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{self.settings} is damaged: {error!r}") from None

@@ -101,8 +101,10 @@ class Stage:
 class History:
     """Counts episodes, scores agents, and keeps the best: most held, then fewest steps."""
 
-    def __init__(self, about: Mapping[str, object] | None = None) -> None:
-        self.about = dict(about or {})
+    def __init__(
+        self, about: Mapping[str, object] | None = None, sample: int = SCORED_WHILE_TRAINING
+    ) -> None:
+        self.about, self.sample = dict(about or {}), sample
         self.curve: list[dict[str, Any]] = []
         self.episodes = 0
         self.recent: deque[bool] = deque(maxlen=WINDOW)
@@ -128,7 +130,7 @@ class History:
         return self.best_score is not None and self.best_score.complete
 
     def score(self, agent: Agent, timesteps: int, seconds: float) -> Score:
-        score = score_while_training(agent)
+        score = score_while_training(agent, self.sample)
         if self.best_score is None or score.rank > self.best_score.rank:
             about = {**self.about, "timesteps": timesteps}
             self.best, self.best_score = dataclasses.replace(agent, about=about), score
@@ -164,26 +166,26 @@ class History:
 
     def pack(self, prefix: str) -> tuple[dict[str, Any], Arrays]:
         """The history as JSON, and as arrays whose names begin with `prefix`."""
-        keys = ("about", "curve", "episodes", "learning_time", "ending")
+        keys = ("about", "sample", "curve", "episodes", "learning_time", "ending")
         header, arrays = agent_file.pack(self.best) if self.best else (None, {})
         state = {**{key: getattr(self, key) for key in keys}, "recent": list(self.recent)}
         return {**state, "best": header}, {prefix + key: value for key, value in arrays.items()}
 
     @classmethod
     def unpack(cls, state: Mapping[str, Any], arrays: Arrays, prefix: str) -> "History":
-        history = cls(state["about"])
+        history = cls(state["about"], state.get("sample", SCORED_WHILE_TRAINING))
         history.curve, history.episodes = state["curve"], state["episodes"]
         history.learning_time, history.ending = state["learning_time"], state["ending"]
         history.recent.extend(state["recent"])
         if state["best"]:
             own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
             history.best = agent_file.unpack(state["best"], own)
-            history.best_score = score_while_training(history.best)
+            history.best_score = score_while_training(history.best, history.sample)
         return history
 
 
-def score_while_training(agent: Agent) -> Score:
-    return Score(agent.write_all(transitions(agent.chain.n, SCORED_WHILE_TRAINING)))
+def score_while_training(agent: Agent, sample: int = SCORED_WHILE_TRAINING) -> Score:
+    return Score(agent.write_all(transitions(agent.chain.n, sample)))
 
 
 def final_score(agent: Agent) -> Score:

@@ -20,6 +20,7 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.recipes import FOLDER, load_recipe, settings_of
+from gym_bistable.training.route.schedule import HANDOVER, Route
 from gym_bistable.training.runs.folder import Job, Ladder, RunFolder, fresh_path
 from gym_bistable.training.runs.history import Stage
 
@@ -31,7 +32,7 @@ def train(
     chain: Chain | None = None,
     out: PathLike | None = None,
     *,
-    method: str = "td3",
+    method: str | None = None,
     seed: int = 0,
     start: Agent | PathLike | None = None,
     timesteps: int | None = None,
@@ -44,16 +45,38 @@ def train(
 ) -> Stage:
     """Train an agent, keep the best one in the new folder `out`, and score it.
 
-    `method` is "td3", or "gradient" to descend through the simulator. `start` is an agent to
-    begin from, whose chain is then the default. `hyperparams` is a file to use in place of the
-    shipped one, and `env_id` picks its entry. `command` is recorded with the agent.
+    By default it takes a `Route` that suits the chain, until every transition holds. With any of
+    `method`, `timesteps` and `hyperparams` it runs one method for a fixed number of steps: "td3",
+    or "gradient" to descend through the simulator. `start` is an agent to begin from, whose chain
+    is then the default. `hyperparams` is a file to use in place of the shipped one, and `env_id`
+    picks its entry. `command` is recorded with the agent.
     """
-    job = make_job(chain, seed, as_agent(start), hyperparams, env_id, noise, method)
+    job = training_job(chain, seed, as_agent(start), hyperparams, env_id, noise, method, timesteps)
+    job = dataclasses.replace(job, tensorboard=tensorboard, command=command)
+    return run(job, RunFolder(out or fresh_path("train")), progress)[0]
+
+
+def training_job(
+    chain: Chain | None = None,
+    seed: int = 0,
+    start: Agent | None = None,
+    hyperparams: PathLike | None = None,
+    env_id: str | None = None,
+    noise: Noise | None = None,
+    method: str | None = None,
+    timesteps: int | None = None,
+) -> Job:
+    """What `train` does with these arguments. The Paper environments keep the paper's recipe."""
+    job = make_job(
+        chain, seed, start, hyperparams, env_id, noise, "td3" if method is None else method
+    )
+    if (method, timesteps, hyperparams) == (None,) * 3 and job.settings.observation == "relative":
+        route = Route.for_chain(job.settings.chain, warm=start is not None)
+        return dataclasses.replace(job, method="route", route=route, recipe=job.recipe | HANDOVER)
     if timesteps is not None:
         job.recipe["n_timesteps"] = timesteps
     whole("timesteps", job.recipe["n_timesteps"], 1, MAX_TIMESTEPS)
-    job = dataclasses.replace(job, tensorboard=tensorboard, command=command)
-    return run(job, RunFolder(out or fresh_path("train")), progress)[0]
+    return job
 
 
 def transfer(
@@ -157,6 +180,10 @@ class Trainer(Protocol):
 
 
 def _trainer(job: Job, folder: RunFolder) -> Trainer:
+    if job.route is not None:
+        from gym_bistable.training.route.trainer import RouteRun
+
+        return RouteRun(job, folder)
     if job.method == "gradient":
         from gym_bistable.training.gradient.trainer import GradientRun
 

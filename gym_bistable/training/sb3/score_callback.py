@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -65,17 +66,21 @@ class ScoreCallback(BaseCallback):
             self._open(self.agent, carried=self.agent is not None)
 
     def _open(self, agent: Agent | None, carried: bool) -> None:
-        """Begin a history. A `carried` actor first fills an empty buffer, with no updates."""
+        """Begin a history, with a `carried` actor or a new one."""
         model = self.model
-        assert model.replay_buffer is not None
         self.histories.append(History(self.about))
         self._first_step, self._began = model.num_timesteps, time.perf_counter()
         agent_from_model(model)  # refuses, before any training, what an agent cannot hold
+        if carried:
+            self._carry(agent)
+
+    def _carry(self, agent: Agent | None) -> None:
+        """The actor, or the agent's, first fills an empty buffer, with no updates."""
+        model, history = self.model, self.history
+        assert model.replay_buffer is not None
         if agent is not None:
             load_weights(model, agent)
-        if not carried:
-            return
-        self._score()
+        self._score_if_new()
         model.learning_starts = 0
         model.replay_buffer.reset()
         collector = _Collector(self)
@@ -86,6 +91,8 @@ class ScoreCallback(BaseCallback):
         )
         if agent is not None and not agent.critics:
             fit_critics(model, CRITIC_UPDATES)
+            assert history.best is not None  # this very actor, which may stay the best
+            history.best = replace(history.best, critics=agent_from_model(model).critics)
 
     def count_episodes(self, step: Mapping[str, Any]) -> None:
         for j in step["dones"].nonzero()[0]:

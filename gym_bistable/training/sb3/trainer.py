@@ -1,7 +1,6 @@
 """Runs a `Job` on SB3's TD3, with checkpoints."""
 
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import configure
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
@@ -10,7 +9,7 @@ from gym_bistable.training.runs.history import Stage
 from gym_bistable.training.sb3.model_state import check_resumable, pack_model, restore_model
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.transfer import TransferCallback
-from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
+from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, log_to_tensorboard, make_model
 
 
 class TD3Trainer(BaseCallback):
@@ -38,9 +37,7 @@ class TD3Trainer(BaseCallback):
             with self.folder.reading_checkpoint():
                 self.scorer.restore(self.saved[0]["keeper"], self.saved[1])
         if self.job.tensorboard:
-            self.learner.set_logger(
-                configure(str(self.folder.path / "tensorboard"), ["tensorboard"])
-            )
+            log_to_tensorboard(self.learner, self.folder.path)
         steps = UNTIL_STOPPED if self.job.ladder else int(self.job.recipe["n_timesteps"])
         learn(self.learner, steps, [*self.others, self.scorer, self])
         return self.scorer.stages

@@ -6,13 +6,14 @@ import io
 import warnings
 from collections.abc import Mapping
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import torch
 from rl_zoo3.exp_manager import ExperimentManager
 from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.logger import Logger, configure
 from stable_baselines3.common.torch_layers import get_actor_critic_arch
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -90,6 +91,10 @@ def make_model(job: Job) -> tuple[TD3, list[BaseCallback]]:
     agent_from_model(model)  # refuses what an agent cannot hold
     model.set_logger(Logger(None, []))
     return model, manager.callbacks
+
+
+def log_to_tensorboard(model: TD3, folder: Path) -> None:
+    model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
 
 
 def learn(model: TD3, steps: int, callbacks: list[BaseCallback]) -> None:

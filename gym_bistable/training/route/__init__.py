@@ -1,0 +1,1 @@
+"""Plain `train`: plan, imitate, descend, and hand over to TD3."""

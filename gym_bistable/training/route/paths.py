@@ -1,0 +1,105 @@
+"""Paths for one transition that a policy can learn, from the planner's two searches.
+
+A path (S + 1, T + 1) is as `multiple_shooting` has it. It only has to show the way, so it may keep
+small gaps. On a rig, a shortest path rides its limits and rings for no reason. These keep a margin
+for feedback, and spend little effort.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gym_bistable.control.multiple_shooting import relax
+from gym_bistable.control.path_search import PathSearch, stretched
+from gym_bistable.control.planner import first_protocol, search_for
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.motion import at_rest, simulate
+from gym_bistable.physics.states import Transition
+
+Paths = Mapping[Transition, Floats]
+
+_COMMAND, _ROOM = 0.92, 0.8  # the shares of the command, and of the room to a link's limit
+_ROUGH, _FINE = 2e-3, 2e-5  # the squared residual that a path may keep
+_EFFORT = 0.02  # the weight of a squared action beside it
+_GUESSES = 3
+_CUTS = (0.88, 0.96)  # the shares of its steps to which a path is cut, for as long as that works
+
+
+def new_paths(
+    chain: Chain, transition: Transition, known: Paths, most: int, seed: int
+) -> list[Floats]:
+    """What one more try finds, of at most `most` steps."""
+    search = search_for(chain, *transition, seed)
+    if isinstance(search, PathSearch):
+        return _Sketch(chain, *transition, seed).paths(known, most)
+    if transition in known:
+        actions = search.attempt(round(1.15 * known[transition].shape[1]), most)
+    else:
+        actions = first_protocol(search, 0.0)
+    return [] if actions is None else [path_of(chain, transition[0], actions)]
+
+
+def mended(chain: Chain, transition: Transition, path: Floats) -> list[Floats]:
+    """A sound path near one that breaks a limit or misses its target, if there is one."""
+    sketch = _Sketch(chain, *transition, 0)
+    return sketch.finished(sketch.squeezed(path)[-4:])
+
+
+def path_of(chain: Chain, start: str, actions: Floats) -> Floats:
+    states = simulate(chain, at_rest(chain, start), actions * chain.max_command)
+    return np.vstack([states.T, np.append(actions, 0.0)])
+
+
+class _Sketch(PathSearch):
+    def paths(self, known: Paths, most: int) -> list[Floats]:
+        """From fresh guesses, and from two known paths that meet in a third state."""
+        random = self.generator
+        usual = min(self.chain.scales.usual_time / self.chain.dt, most)
+        lengths = np.ceil(2 + usual * random.uniform(0.9, 1.5, _GUESSES))
+        guesses = [self._guess_path(int(steps)) for steps in lengths]
+        joined = [
+            np.hstack([path[:, :-1], known[third, self.target]])
+            for (start, third), path in known.items()
+            if start == self.start and (third, self.target) in known
+        ]
+        joined.sort(key=lambda path: path.shape[1] * random.uniform(1, 1.4))
+        guesses += [path for path in joined[:1] if path.shape[1] < 2 * most]
+        found = [path for guess in guesses for path in self.squeezed(guess)[-2:]]
+        return self.finished([path for path in found if path.shape[1] - 1 <= most])
+
+    def squeezed(self, guess: Floats) -> list[Floats]:
+        """Ever shorter paths."""
+        path, cost = self._relaxed(guess, _ROUGH)
+        if not cost <= _ROUGH:
+            return []
+        found = [path]
+        for cut in _CUTS:
+            while steps := int(cut * (found[-1].shape[1] - 1)):
+                path, cost = self._relaxed(stretched(found[-1], steps), _ROUGH)
+                if not cost <= _ROUGH:
+                    break
+                found.append(path)
+        return found
+
+    def finished(self, paths: list[Floats]) -> list[Floats]:
+        calm = (self._relaxed(path, 0.0, _EFFORT)[0] for path in paths)
+        closed = (self._relaxed(path, _FINE) for path in calm)
+        return [path for path, cost in closed if cost <= _FINE]
+
+    def _relaxed(self, path: Floats, goal: float, effort: float = 0.0) -> tuple[Floats, float]:
+        box = self.box(0.6)
+        allowed = box.allowed.copy()
+        allowed[: self.chain.structure.elastic] = _ROOM
+        box = box._replace(
+            gain=_COMMAND * box.gain,
+            weight=0.3 * box.weight,
+            allowed=allowed,
+            limit_weight=1.0,
+            substeps=box.substeps if goal == _FINE else self.chain.rough_substeps,
+        )
+        guess, weights = path.copy(), (self._gap_weight, self._stiffness)
+        guess[-1] = np.clip(guess[-1] / _COMMAND, -1, 1)
+        path, cost = relax(self.rig, box, *weights, guess, 200, goal, 0.8, effort)
+        path[-1] *= _COMMAND
+        return path, cost

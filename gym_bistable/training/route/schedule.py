@@ -1,0 +1,63 @@
+"""Which way the route takes for a chain, and how much it may spend."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gym_bistable.physics.chain import Chain
+
+PLAN, IMITATE, PRACTISE, REPAIR = "planning", "imitating", "practising", "planning anew"
+
+# Laid over the chain's TD3 recipe, for the last leg.
+HANDOVER = {"n_timesteps": 16_000, "learning_rate": "lin_0.001", "buffer_size": 50_000}
+
+
+class Leg(NamedTuple):
+    """`count` tries for each transition, or updates whose learning rate falls from `rate`."""
+
+    kind: str
+    count: int
+    rate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Route:
+    """A run stores these, so that it resumes as it began."""
+
+    width: int  # of the three hidden layers
+    tries: int  # of the planner, for each transition; with none, a policy first finds its own way
+    lessons: int  # updates of imitation
+    updates: int  # in one round of practice
+    rate: float
+    rounds: int = 5
+
+    @classmethod
+    def for_chain(cls, chain: Chain, warm: bool = False) -> "Route":
+        """A `warm` start has ways of its own, which imitation would overwrite."""
+        if warm:
+            return replace(cls.for_chain(chain), lessons=0)
+        s, n = chain.structure, chain.n
+        if s.limits or s.stage or s.nested:
+            return cls(96, 8, 4000, 1000, 1.5e-4) if n <= 3 else cls(128, 4, 8000, 3000, 2e-4)
+        if n <= 3:
+            return cls(64, 2, 1500, 500, 1e-3)
+        return cls(96, 1, 3000, 1200, 1e-3) if n == 4 else cls(96, 0, 0, 3000, 2e-3)
+
+    def legs(self) -> Iterator[Leg]:
+        """The route ends after the first round of practice in which every transition holds."""
+        if self.tries:
+            yield Leg(PLAN, self.tries)
+        if self.lessons:
+            yield Leg(IMITATE, self.lessons, 5e-3)
+        yield Leg(PRACTISE, self.updates, self.rate)
+        for _ in range(1, self.rounds):
+            yield Leg(REPAIR, max(1, self.tries // 2))
+            yield Leg(PRACTISE, self.updates, self.rate / 2)
+
+    def __str__(self) -> str:
+        first = "imitate planned paths, then " if self.lessons else ""
+        return (
+            f"Route: {first}descend through the simulator, planning for what fails, until every "
+            f"transition holds or {self.rounds} rounds of {self.updates:,} updates are spent; "
+            "then TD3."
+        )

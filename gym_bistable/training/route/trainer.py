@@ -1,0 +1,180 @@
+"""Runs a `Job` along its `Route`, with checkpoints."""
+
+import dataclasses
+import time
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gym_bistable.common.progress import Progress
+from gym_bistable.control.agent import Agent, Network
+from gym_bistable.control.score import Score
+from gym_bistable.envs.task import observation_size
+from gym_bistable.files.npz import Arrays
+from gym_bistable.physics.states import Transition, transitions
+from gym_bistable.training import mlp
+from gym_bistable.training.route import imitation, practice
+from gym_bistable.training.route.atlas import Atlas
+from gym_bistable.training.route.guides import Guides
+from gym_bistable.training.route.schedule import IMITATE, PLAN, PRACTISE, REPAIR, Leg
+from gym_bistable.training.route.soap import Soap
+from gym_bistable.training.runs.folder import Job, RunFolder
+from gym_bistable.training.runs.history import SCORED_AT_THE_END, History, Stage
+
+MAX_PLANNED = 256  # transitions, in one leg
+
+_PLANNED_TOGETHER = 64  # between two chances of a checkpoint
+_WARM_UP = 30  # updates over which the learning rate rises
+
+
+@dataclasses.dataclass
+class _Counters:
+    leg: int = 0
+    done: int = 0  # of that leg's steps
+    timesteps: int = 0
+    usual_norm: float = 0.0  # of the gradient
+    seconds: float = 0.0
+    failing: list[int] = dataclasses.field(default_factory=list)  # after the last practice
+
+
+class RouteRun:
+    """Each step draws its random numbers from the seed and its own place, so none are stored."""
+
+    def __init__(self, job: Job, folder: RunFolder) -> None:
+        assert job.route is not None
+        self.job, self.folder, self.chain = job, folder, job.settings.chain
+        self.legs, self.counters = list(job.route.legs()), _Counters()
+        self.transitions = transitions(self.chain.n, SCORED_AT_THE_END)
+        self.activation = job.start.activation if job.start else "silu"
+        layers = job.start.actor if job.start else self._new_layers(job.route.width)
+        self.net = mlp.flatten(layers, self.activation)
+        self.optimiser, self.atlas = Soap(self.net), Atlas(self.chain)
+        self.standing = np.zeros((3, len(self.transitions)))
+        self.standing[: practice.STEPS] = 1.0
+        self.record = History(job.about, SCORED_AT_THE_END)
+
+    def _new_layers(self, width: int) -> Network:
+        sizes, random = [observation_size(self.chain), width, width, width, 1], self._random(0)
+        # Near a limit, a small change of the state calls for another action.
+        gains = [2.0 if self.chain.structure.limits else 0.5, 1.3, 1.3, 0.1]
+        return [
+            (random.normal(0, gain / a**0.5, (b, a)).astype(np.float32), np.zeros(b, np.float32))
+            for gain, (a, b) in zip(gains, pairwise(sizes), strict=True)
+        ]
+
+    def _random(self, step: int) -> np.random.Generator:
+        return np.random.default_rng([self.job.seed, self.counters.leg, step])
+
+    def run(self, progress: Progress) -> list[Stage]:
+        self.progress = progress
+        if saved := self.folder.load_checkpoint():
+            with self.folder.reading_checkpoint():
+                self._restore(*saved)
+        c = self.counters
+        self.began = time.perf_counter() - c.seconds
+        with mlp.one_blas_thread():
+            if self.job.start and not self.record.curve:
+                self._review()
+            while c.leg < len(self.legs):
+                leg = self.legs[c.leg]
+                (self._plan if leg.kind in (PLAN, REPAIR) else self._learn)(leg)
+                finished = leg.kind == PRACTISE and self.record.mastered
+                c.leg, c.done = len(self.legs) if finished else c.leg + 1, 0
+        self._checkpoint()
+        progress(0, 1, f"handing over to TD3: {self.record.note()}")
+        from gym_bistable.training.sb3.handover import hand_over
+
+        return [hand_over(self.job, self.record, self.folder.path, self.began, progress)]
+
+    def _pause(self, leg: Leg, steps: int) -> None:
+        c = self.counters
+        self.progress(c.done, steps, f"{leg.kind}: {self._note(leg)}")
+        if self.folder.checkpoint_due():
+            self._checkpoint()
+
+    def _note(self, leg: Leg) -> str:
+        if leg.kind == PRACTISE:
+            return f"round {self._round}, {self.record.note()}"
+        return f"{len(self.atlas.paths)} paths"
+
+    @property
+    def _round(self) -> int:
+        return sum(leg.kind == PRACTISE for leg in self.legs[: self.counters.leg + 1])
+
+    def _plan(self, leg: Leg) -> None:
+        c = self.counters
+        among = np.arange(len(self.transitions)) if leg.kind == PLAN else np.array(c.failing, int)
+        chosen = self._random(0).permutation(among)[:MAX_PLANNED]
+        wanted: list[Transition] = [self.transitions[k] for k in chosen]
+        parts = [wanted[i : i + _PLANNED_TOGETHER] for i in range(0, len(wanted), _PLANNED_TOGETHER)]
+        while c.done < (steps := leg.count * len(parts)):
+            self._pause(leg, steps)
+            part, random = parts[c.done % len(parts)], self._random(c.done + 1)
+            if leg.kind == REPAIR and c.done < len(parts):
+                self.atlas.reconsider(self._agent().write_all(part), random)
+            self.atlas.search(part, random, wary=leg.kind == REPAIR)
+            c.done += 1
+
+    def _learn(self, leg: Leg) -> None:
+        c = self.counters
+        if leg.kind == IMITATE and not self.atlas.paths:
+            return
+        if c.done == 0:
+            self.optimiser, c.usual_norm = Soap(self.net), 0.0
+        if leg.kind == IMITATE:
+            guides = Guides.along(self.chain, list(self.atlas.paths.items()))
+            lessons, every = imitation.Imitation(self.net, guides, self._random(0)), leg.count
+        else:
+            drills = practice.Practice(self.net, self.job.settings, self.transitions, self.atlas)
+            every = max(50, len(self.transitions) // 5)
+        while c.done < leg.count:
+            self._pause(leg, leg.count)
+            c.done += 1
+            if leg.kind == IMITATE:
+                gradient = lessons.gradient(self._random(c.done))
+                c.timesteps += imitation.LESSONS * (c.done == leg.count)
+            else:
+                gradient, steps, successes = drills.gradient(self.standing, self._random(c.done))
+                c.timesteps += steps
+                for success in successes.tolist():
+                    self.record.count(success)
+            self._update(gradient, leg)
+            if (leg.count - c.done) % every == 0:
+                self._review()
+
+    def _update(self, gradient: mlp.Singles, leg: Leg) -> None:
+        c = self.counters
+        if not 0 < (norm := float(np.linalg.norm(gradient))) < np.inf:
+            return
+        clipped = min(norm, 2 * (c.usual_norm or norm))
+        c.usual_norm = 0.98 * (c.usual_norm or norm) + 0.02 * clipped
+        rate = leg.rate * min(1, c.done / _WARM_UP) * (1.01 - c.done / leg.count)
+        self.optimiser.update(gradient * np.float32(clipped / norm), c.done, rate)
+
+    def _agent(self) -> Agent:
+        return Agent(self.chain, mlp.layers_of(self.net), self.activation)
+
+    def _review(self) -> Score:
+        c = self.counters
+        score = self.record.score(self._agent(), c.timesteps, time.perf_counter() - self.began)
+        practice.review(self.standing, score)
+        c.failing = [k for k, protocol in enumerate(score.transitions) if not protocol.holds]
+        return score
+
+    def _arrays(self) -> Arrays:
+        return {"theta": self.net[0], "standing": self.standing, **self.optimiser.arrays}
+
+    def _checkpoint(self) -> None:
+        self.counters.seconds = time.perf_counter() - self.began
+        (record, best), (atlas, paths) = self.record.pack("record."), self.atlas.pack()
+        state = {"record": record, "counters": vars(self.counters), "atlas": atlas}
+        self.folder.save_checkpoint(state, best | paths | self._arrays())
+        self.record.save(self.folder.path)
+
+    def _restore(self, state: dict[str, Any], arrays: Arrays) -> None:
+        self.record = History.unpack(state["record"], arrays, "record.")
+        self.counters = _Counters(**state["counters"])
+        self.atlas.restore(state["atlas"], arrays)
+        for name, own in self._arrays().items():
+            own[:] = arrays[name]
