@@ -103,7 +103,7 @@ def solve(search, step, path, free):
 def ipopt(chain, step, start, target, seed):
     """The steps of its protocol or infinity, and the seconds."""
     search = PathSearch(chain, start, target, seed)
-    guess = search._guess_path(round(chain.scales.usual_time / chain.dt))
+    guess = search.guess_path(round(chain.scales.usual_time / chain.dt))
     path, duration, seconds = solve(search, step, guess, free=True)
     for extra in () if path is None else (0, 1, 3):
         steps = math.ceil(duration / chain.dt - 1e-6) + extra

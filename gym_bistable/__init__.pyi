@@ -7,6 +7,7 @@ from .control.agent import Agent as Agent
 from .control.agent_file import save_agent as save_agent
 from .control.agent_file import shipped_agent as shipped_agent
 from .control.bench import bench_test as bench_test
+from .control.feedback import Feedback as Feedback
 from .control.loading import load_agent as load_agent
 from .control.playback import replay as replay
 from .control.protocol import Protocol as Protocol
@@ -15,6 +16,7 @@ from .control.score import Score as Score
 from .envs.task import Noise as Noise
 from .fitting.correction import fit as fit
 from .paper.figures import figure as figure
+from .physics.cell import Cell as Cell
 from .physics.chain import Chain as Chain
 from .physics.chain_file import load_chain as load_chain
 from .physics.chain_file import save_chain as save_chain
@@ -30,4 +32,3 @@ from .training.runs.launch import transfer as transfer
 from .training.tuning.study import tune as tune
 
 __version__: str
-from .physics.cell import Cell as Cell

@@ -49,13 +49,15 @@ def _title(result: Protocol | Replay) -> str:
 
 def _other(result: Any) -> Figure:
     """By the name of its class, since importing every kind of result would take seconds."""
-    from gym_bistable.plots import graph, learning, spring, tuning
+    from gym_bistable.plots import fit, graph, learning, spring, tuning
 
     match type(result).__name__:
         case "SlowForcing":
             return graph.plot_graph(result)
         case "Spring":
             return spring.plot_spring(result)
+        case "Fit":
+            return fit.plot_fit(result)
         case "Stage":
             return learning.plot_learning(result.curve, result.agent.chain)
         case "Tuned":

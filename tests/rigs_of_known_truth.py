@@ -38,7 +38,9 @@ def truth_of(chain, random):
             losses.append("coupling_dashpot")
         factors = {key: 1 + share * random.normal() for key, share in shares.items()}
         factors |= {key: random.uniform(0.5, 1.5) for key in losses}
-        cells.append(dataclasses.replace(cell, **{k: x * getattr(part, k) for k, x in factors.items()}))
+        cells.append(
+            dataclasses.replace(cell, **{k: x * getattr(part, k) for k, x in factors.items()})
+        )
     servo = {"lag": random.uniform(0.003, 0.007), "servo_damping": random.uniform(0.7, 1.1)}
     return chain.replace(cells=cells, **(servo if chain.lag else {}))
 
@@ -55,11 +57,15 @@ def run_of(truth, start, random, noise=1e-4, length=0.3, frame=1e-3):
     places = displacements(truth, simulate(truth, at_rest(truth, start), commands[:-1], frame))
     columns = {"time_s": times + 2}
     for i in range(s.free + s.stage):
-        columns[f"x{i + 1}_m"] = places[:, i] + random.uniform(-1, 1) + random.normal(0, noise, len(times))
+        columns[f"x{i + 1}_m"] = (
+            places[:, i] + random.uniform(-1, 1) + random.normal(0, noise, len(times))
+        )
     return columns | ({"command_m": places[:, -1] + 0.3} if s.stage else {"force_N": commands})
 
 
 def save(columns, path, without=()):
     kept = {name: values for name, values in columns.items() if name not in without}
-    np.savetxt(path, np.transpose([*kept.values()]), "%.10g", ",", header=",".join(kept), comments="")
+    np.savetxt(
+        path, np.transpose([*kept.values()]), "%.10g", ",", header=",".join(kept), comments=""
+    )
     return path

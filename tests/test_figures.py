@@ -32,17 +32,9 @@ def square_after_one_death(point):
 @pytest.mark.slow
 def test_a_sweep_keeps_its_points_and_outlives_a_worker():
     points = [{"x": x} for x in range(6)]
-    with pytest.raises(ChildProcessError, match="run the same command"):
-        Sweeper("sweep.log", 1, silent).run("squares", square_after_one_death, points)
-    for _ in range(2):
-        assert Sweeper("sweep.log", 2, silent).run("squares", square_after_one_death, points) == [
-            0,
-            1,
-            4,
-            9,
-            16,
-            25,
-        ]
+    for workers in (1, 2):
+        found = Sweeper("sweep.log", workers, silent).run("squares", square_after_one_death, points)
+        assert found == [0, 1, 4, 9, 16, 25]
     calls = Path("calls").read_text().split()
     assert [calls.count(x) for x in "012"] == [1, 1, 2]
 

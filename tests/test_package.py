@@ -85,8 +85,12 @@ def test_every_public_name_is_there_and_documented(name):
 
 @pytest.mark.slow
 def test_an_installed_wheel_has_everything(python, tmp_path):
-    skipped = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "runs", "logs")
-    source, site = shutil.copytree(ROOT, tmp_path / "source", ignore=skipped), tmp_path / "site"
+    skipped = shutil.ignore_patterns("__pycache__")
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in ("gym_bistable", "hyperparams"):
+        shutil.copytree(ROOT / name, source / name, ignore=skipped)
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
     python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, source)
     for path in (*source.glob("gym_bistable/**/*.*"), *source.glob("hyperparams/*")):
         assert (
@@ -99,5 +103,5 @@ def test_an_installed_wheel_has_everything(python, tmp_path):
     code = "from gym_bistable.training import recipes as r; print(r.TD3_FILE, len(r.hyperparams))"
     assert python("-c", code, **options).split() == [
         str(site / "gym_bistable/hyperparams/td3.yml"),
-        "4",
+        "6",
     ]

@@ -144,14 +144,8 @@ def test_a_bad_recipe_leaves_the_folder_free(cause, changes):
     run_folder.RunFolder("run").check_unused()
 
 
-@pytest.mark.parametrize(
-    ("options", "advice"),
-    [("", "--seed"), ("--eta 8", "--eta 2.1"), ("--springs 5", "--method gradient")],
-)
 @pytest.mark.usefixtures("no_pictures")
-def test_a_run_that_falls_short_says_what_to_try(cli, monkeypatch, options, advice):
-    for size in ("SCORED_WHILE_TRAINING", "SCORED_AT_THE_END"):
-        monkeypatch.setattr(f"gym_bistable.training.runs.history.{size}", 56)
-    outcome = cli(f"train --timesteps 100 --seed {SEED} {options}")
+def test_a_run_that_falls_short_says_what_to_try(cli):
+    outcome = cli(f"train --timesteps 100 --seed {SEED}")
     assert outcome.status == 1
-    assert advice in outcome.err.splitlines()[-1]
+    assert "its own route" in outcome.err.splitlines()[-1]

@@ -198,3 +198,26 @@ def test_the_command_reports_the_stages_asked_for(cli, monkeypatch):
             "model.zip",
             "result.json",
         }
+
+
+def test_the_callback_carries_any_parameter():
+    env = BatchedVecEnv(4)
+    callback = TransferCallback([0.5], AGENT, 80, 0, "out", parameter="max_force", verbose=0)
+    model_on(env).learn(10**6, callback)
+    forces = [stage.agent.chain.max_force for stage in callback.stages]
+    assert forces == [0.841, 0.707, 0.595, 0.5]
+    assert load_agent("out/max_force_0.5").chain == env.get_attr("chain")[0] == Chain(max_force=0.5)
+    with pytest.raises(InputError, match="one of eta, mass"):
+        TransferCallback([0.2], parameter="dt")
+
+
+@pytest.mark.parametrize("change", [{"mass": 2.0}, {"stiffness": 300.0}, {"max_force": 0.4}])
+def test_a_changed_environment_is_like_a_new_one(change):
+    old, new = (gym.make("BistableChain-v0", spread=0.1, **x).unwrapped for x in ({}, change))
+    for env in (old, new):
+        env.reset(seed=3)
+    old.set_parameter(*change.popitem())
+    for _ in range(5):
+        assert old.step([0.7])[0] == pytest.approx(new.step([0.7])[0], rel=1e-5)
+    with pytest.raises(InputError, match="add a term"):
+        old.set_parameter("friction", 0.1)

@@ -129,7 +129,7 @@ def test_every_shipped_recipe_can_be_tuned(env_id, monkeypatch):
 
     monkeypatch.setattr("gym_bistable.training.tuning.study._Trial", Arguments)
     monkeypatch.setattr("gym_bistable.training.tuning.study.run_workers", here)
-    monkeypatch.setattr("gym_bistable.plots.tuning.save", lambda *arguments: None)
+    monkeypatch.setattr("gym_bistable.plots.style.save", lambda *arguments: None)
     left = load_recipe(env_id, tune(env_id=env_id, trials=1).hyperparams)
     assert settings_of(*left) == settings_of(*load_recipe(env_id))
     assert {**left[1], "env_kwargs": {}} == {**load_recipe(env_id)[1], "env_kwargs": {}}

@@ -72,9 +72,10 @@ def test_results_print_and_draw(capsys):
 
 DEAF = """
 import ctypes, os, signal, gym_bistable.cli.writing as writing
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 def deaf(**_):
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    ctypes.CDLL(None).sleep(600)
+    ctypes.CDLL(None).sleep(60)
 writing._controller = deaf
 from gym_bistable.__main__ import run
 run()

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import report, working
+from gym_bistable.cli.display import draw, report, working
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -53,10 +53,7 @@ def fit(
         result = correction.fit(records, start, choice.over(), progress=progress, **reading)
     _check_new(out, plot)
     save_chain(result.chain, out)
-    if plot:
-        from gym_bistable.plots.fit import plot_fit
-
-        plot_fit(result, plot)
+    draw(result, plot)
     lines = [*(str(record.table) for record in result.records), str(result)]
     report(as_json, result.to_dict(), lines + [f"Saved {path}" for path in (out, plot) if path])
     return True

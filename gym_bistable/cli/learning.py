@@ -56,7 +56,7 @@ def train(
     resume: bool,
     choice: ChainChoice,
     as_json: bool,
-    noise: dict[str, float],
+    noise: dict[str, Any],
     **options: Any,
 ) -> bool:
     """Train an agent, and score it.
@@ -85,7 +85,7 @@ def train(
                 chain, out, noise=noisy, command=command_line(), progress=progress, **options
             )
     lines = [
-        f"{stage.score}, after {stage.timesteps:,} training steps in {stage.seconds:.0f} s.",
+        f"{stage}.",
         f"Saved {stage.path}, with its learning curve beside it.",
     ]
     report(as_json, stage.to_dict(), lines)

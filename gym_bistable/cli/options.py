@@ -102,6 +102,15 @@ _NOISE = {
     "force_noise": ("SHARE", "Standard deviation of the force, as a share of the limit."),
     "spread": ("SHARE", "Largest relative error of each of the chain's parameters."),
 }
+_SENSORS = (
+    click.option("--delay", type=int, metavar="N", help="Every reading is N control steps late."),
+    click.option(
+        "--positions-only",
+        is_flag=True,
+        default=None,
+        help="Sensors give no velocities, and the agent estimates them.",
+    ),
+)
 
 
 def noise_options(command: Command) -> Command:
@@ -111,11 +120,13 @@ def noise_options(command: Command) -> Command:
         *(
             click.option(f"--{name.replace('_', '-')}", type=float, metavar=unit, help=text)
             for name, (unit, text) in _NOISE.items()
-        )
+        ),
+        *_SENSORS,
     )
     @functools.wraps(command)
     def wrapped(**rest: Any) -> Any:
-        noise = {name: value for name in _NOISE if (value := rest.pop(name)) is not None}
+        names = *_NOISE, "delay", "positions_only"
+        noise = {name: value for name in names if (value := rest.pop(name)) is not None}
         return command(noise=noise, **rest)
 
     return wrapped

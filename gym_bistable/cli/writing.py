@@ -61,7 +61,7 @@ def _controller(
     choice: ChainChoice,
     policy: PolicyChoice,
     trials: int | None,
-    noise: dict[str, float],
+    noise: dict[str, Any],
     start: str = "000",
     **search: Any,
 ) -> "Controller":
@@ -77,8 +77,12 @@ def _controller(
     chain = choice.over(loaded.chain if loaded else default_chain(start))
     if trials is not None and isinstance(loaded, Policy):
         raise InputError("--trials takes this package's own agents and planners, and no other")
-    bench = dataclasses.replace(usual_noise(chain), **noise)
-    return Controller.pick(chain, loaded, noise=bench, **search)
+    unmeasured = {"velocity_noise": 0.0} if "positions_only" in noise else {}
+    bench = dataclasses.replace(usual_noise(chain), **unmeasured | noise)
+    controller = Controller.pick(chain, loaded, noise=bench, **search)
+    if bench.needs_estimate and controller.agent is None:
+        raise InputError("--delay and --positions-only are for an agent: a planner reads no sensor")
+    return controller
 
 
 def _bench(
@@ -97,7 +101,9 @@ def _bench(
     assert not isinstance(agent, Policy)
     result = bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
     noise = result.noise
-    sensors = f"sensor noise {noise.position_noise:g} m and {noise.velocity_noise:g} m/s, "
+    speeds = "no velocities" if noise.positions_only else f"{noise.velocity_noise:g} m/s"
+    late = f"a delay of {noise.delay * controller.chain.dt:g} s, " * bool(noise.delay)
+    sensors = f"sensor noise {noise.position_noise:g} m and {speeds}, {late}"
     drive = "acceleration" if controller.chain.structure.stage else "force"
     spread = f"off by up to {100 * noise.spread:g}%"
     if result.fitted:

@@ -106,7 +106,7 @@ class Agent:
         It takes the measured extension (m) of every link, springs first, and the velocity (m/s) of
         every mass. `force` is the same.
         """
-        chain, state = self.chain, self._state(deformations, velocities)
+        chain, state = self.chain, self.state_of(deformations, velocities)
         seen = observation(
             self._frame, state.tolist(), (1.0 * parse_state(target, chain.n)).tolist()
         )
@@ -120,7 +120,7 @@ class Agent:
 
         To let go of a stage is to stop it, in one more step.
         """
-        end = stopped(self.chain, self._state(deformations, velocities), target)
+        end = stopped(self.chain, self.state_of(deformations, velocities), target)
         return end is not None and holds(self.chain, end)
 
     def write(self, start: str, target: str) -> Protocol:
@@ -167,7 +167,8 @@ class Agent:
             )
         ]
 
-    def _state(self, deformations: ArrayLike, velocities: ArrayLike) -> Floats:
+    def state_of(self, deformations: ArrayLike, velocities: ArrayLike) -> Floats:
+        """The measurements as one checked array (S,)."""
         n = self.chain.structure.size
         if np.shape(deformations) != (n,) or np.shape(velocities) != (n,):
             raise InputError(f"the agent needs {n} deformations and {n} velocities")

@@ -74,14 +74,29 @@ def load_agent_file(path: PathLike) -> Agent:
 
 def find_shipped(chain: Chain) -> Agent | None:
     """The shipped agent that was trained on this chain, if there is one."""
-    path = SHIPPED / f"springs{chain.n}_eta{chain.eta:g}.npz"
+    path = SHIPPED / f"{chain.layout}.npz"
+    if not chain.structure.stage:
+        path = SHIPPED / f"springs{chain.n}_eta{chain.eta:g}.npz"
     if not path.exists():
         return None
     agent = load_agent_file(path)
     free = {"substeps", "max_steps", "hold_time", "lengths"}  # none changes the best force
     trained, given = agent.chain.to_dict(), chain.to_dict()
-    fits = all(trained.get(key) == given.get(key) for key in {*trained, *given} - free)
+    fits = all(_alike(trained.get(key), given.get(key)) for key in {*trained, *given} - free)
     return agent.on(chain) if fits else None
+
+
+def _alike(a: Any, b: Any) -> bool:
+    """The smoothing of a measured curve differs in its last digits between processors."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        if a.keys() == b.keys() == {"extensions", "forces"}:
+            return all(
+                len(a[x]) == len(b[x]) and np.allclose(a[x], b[x], 0, 1e-5 * np.ptp(a[x])) for x in a
+            )
+        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_alike, a, b))
+    return bool(a == b)
 
 
 def shipped_agent(chain: Chain) -> Agent:
@@ -98,5 +113,6 @@ def shipped_agent(chain: Chain) -> Agent:
     )
     raise InputError(
         f"no shipped agent fits this chain ({chain.n} springs, eta {chain.eta:g}): use the "
-        f"planner, or train one.\nThere are agents for the built-in springs: {listed}."
+        f"planner, or train one.\nThere are agents for the built-in springs: {listed}; "
+        "and for the two example rigs."
     )

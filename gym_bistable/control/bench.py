@@ -50,7 +50,7 @@ def begin_trials(batch: Batch, transitions: Sequence[Transition], seed: int) -> 
     return observations
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reliability:
     """Of `trials`, `survived` broke no limit, ended in the right state and held.
 
@@ -84,6 +84,8 @@ class Reliability:
             f"{self.share:.1%} of {self.trials:,} {self.loop}-loop trials end in the right state "
             f"and hold (95% interval {low:.1%} to {high:.1%})"
         )
+
+    __repr__ = __str__
 
 
 def bench_test(

@@ -35,7 +35,7 @@ _STOPS = 6  # states that a route may go through
 def plan_with_margin(
     chain: Chain, start: str, target: str, noise: Noise, seed: int, effort: float
 ) -> Protocol:
-    """The protocol found that best survives, or where there is no room for margin, the planner's."""
+    """The protocol found that best survives, or the planner's if there is no room for margin."""
     check_tolerances(chain)
     check_reachable(chain, start, target)
     if start == target:

@@ -40,13 +40,13 @@ class PathSearch(Search):
 
     def attempt(self, steps: int, most: int) -> Floats | None:
         roundabout = self._failures >= _DIRECT_TRIES and self.generator.random() < 0.5
-        guess = self._roundabout(steps) if roundabout else self._guess_path(steps)
-        if guess is None or (path := self._relax(guess)) is None:
+        guess = self.roundabout_path(steps) if roundabout else self.guess_path(steps)
+        if guess is None or (path := self.relaxed(guess)) is None:
             self._failures += 1
             return None
         self._failures *= roundabout  # a direct way has been found
         path = shortened(
-            path, path.shape[1] - 1, lambda x, count: self._relax(stretched(x, count)), 1.1 * most
+            path, path.shape[1] - 1, lambda x, count: self.relaxed(stretched(x, count)), 1.1 * most
         )
         # The last few steps may be won by the rough integration, or by a state that won't hold.
         steps = path.shape[1] - 1
@@ -55,7 +55,7 @@ class PathSearch(Search):
                 return found
         return None
 
-    def _roundabout(self, steps: int) -> Floats | None:
+    def roundabout_path(self, steps: int) -> Floats | None:
         """Two easier transitions through a third state, joined."""
         random = self.generator
         third = "".join(random.choice(["0", "1"], self.chain.n))
@@ -64,16 +64,16 @@ class PathSearch(Search):
         legs = []
         for ends in ((self.start, third), (third, self.target)):
             leg = PathSearch(self.chain, *ends, int(random.integers(2**32)))
-            tries = (leg._relax(leg._guess_path(round(steps * x))) for x in (0.7, 1, 1))
+            tries = (leg.relaxed(leg.guess_path(round(steps * x))) for x in (0.7, 1, 1))
             if (path := next((x for x in tries if x is not None), None)) is None:
                 return None
             legs.append(path)
         return np.hstack([legs[0][:, :-1], legs[1]])
 
     def guess(self, steps: int) -> Floats:
-        path = self._guess_path(steps)
+        path = self.guess_path(steps)
         for fine in (False, True):
-            path, _ = self._solve(path, 1.0, fine)
+            path, _ = self.improved(path, 1.0, fine)
         return path[-1, :-1].copy()
 
     def protocol(self, actions: Floats) -> Protocol:
@@ -102,7 +102,7 @@ class PathSearch(Search):
         errors = _LEAST_ERROR * model.sensitivity * (-1.0) ** np.arange(len(model.params))
         return all(self.writes(actions, model.params * (1 + x), substep) for x in (errors, -errors))
 
-    def _guess_path(self, steps: int) -> Floats:
+    def guess_path(self, steps: int) -> Floats:
         """Each spring glides to its target at some time, and may visit its other well too."""
         chain, random, size = self.chain, self.generator, self.chain.structure.size
         clock = np.linspace(0, 1, steps + 1)
@@ -126,7 +126,7 @@ class PathSearch(Search):
         actions = np.clip(stretch(random.normal(0, strength, 8), steps + 1), -1, 1)
         return np.vstack([extensions, velocities, actions])
 
-    def _solve(self, path: Floats, share: float, fine: bool) -> tuple[Floats, float]:
+    def improved(self, path: Floats, share: float, fine: bool) -> tuple[Floats, float]:
         box = self.box(share * self.aim)
         substeps = box.substeps if fine else self.chain.rough_substeps
         box = box._replace(weight=0.3 * box.weight, limit_weight=1.0, substeps=substeps)
@@ -134,14 +134,14 @@ class PathSearch(Search):
         weights = self._gap_weight, self._stiffness
         return relax(self.rig, box, *weights, path, _ITERATIONS, goal, _PATIENCE)
 
-    def _relax(self, path: Floats) -> Floats | None:
-        path, cost = self._solve(path, self._shares[0], fine=False)
+    def relaxed(self, path: Floats) -> Floats | None:
+        path, cost = self.improved(path, self._shares[0], fine=False)
         self.note(path[-1, :-1].copy(), cost)
         return path if cost <= _ROUGH * self._shares[0] ** 2 else None
 
     def _finish(self, path: Floats) -> Floats | None:
         for i, share in enumerate(shares := self._shares):
-            path, cost = self._solve(path, share, fine=True)
+            path, cost = self.improved(path, share, fine=True)
             if cost > _ROUGH:
                 return None
             reserved = len(self._reserve)

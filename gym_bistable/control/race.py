@@ -37,12 +37,12 @@ class Race(PathSearch):
         for attempt, horizon in enumerate(horizons):
             steps = min(round(self.usual_steps * horizon), self.longest)
             guess = (
-                self._roundabout(steps) if roundabout and attempt % 2 else self._guess_path(steps)
+                self.roundabout_path(steps) if roundabout and attempt % 2 else self.guess_path(steps)
             )
             if guess is None or guess.shape[1] > self.longest + 1:
                 continue
-            if (path := self._relax(guess)) is not None:
-                found.append(self._solve(path, 1.0, fine=True)[0][-1, :-1].copy())
+            if (path := self.relaxed(guess)) is not None:
+                found.append(self.improved(path, 1.0, fine=True)[0][-1, :-1].copy())
             if len(found) == most:
                 break
         return found

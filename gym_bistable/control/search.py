@@ -29,7 +29,7 @@ TIGHTER: tuple[float, ...] = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015
 # The solver aims inside the success rule, and stops this far (in tolerances) outside its aim.
 AIM, _SLACK = 0.96, 0.03
 _ITERATIONS = 300
-_SHORT_CHAIN = 3
+_SHORT_CHAIN, _PLAIN_TRIES = 3, 3
 
 
 class Search:
@@ -59,6 +59,7 @@ class Search:
         entropy = [whole("seed", seed, 0, MAX_SEED), int(start, 2), int(target, 2)]
         self.generator = np.random.default_rng(entropy)
         self.nearest, self.nearest_cost = np.zeros(1), np.inf  # the best miss so far
+        self._misses = 0  # attempts without a protocol, or -1 once there is one
 
     @property
     def longest(self) -> int:
@@ -72,7 +73,9 @@ class Search:
     def attempt(self, steps: int, most: int) -> Floats | None:
         """A protocol of at most `most` steps, from one fresh guess of `steps`."""
         if (found := self.settle(self.guess(steps))) is None:
+            self._misses += self._misses >= 0
             return None
+        self._misses = -1
         found = shortened(found, len(found), lambda x, count: self.settle(stretch(x, count)))
         return found if len(found) <= most else None
 
@@ -89,10 +92,10 @@ class Search:
         strength = choose([0.1, 0.4, 1.0] if n <= _SHORT_CHAIN else [0.4, 1.0, 3.0])
         knots = self.generator.normal(0, strength, self.generator.integers(3, 4 + 2 * n))
         actions = np.clip(stretch(knots, steps), -1, 1)
-        if n <= _SHORT_CHAIN:
+        if n <= _SHORT_CHAIN and not (self._misses >= _PLAIN_TRIES and self._misses % 2):
             return actions
-        # In a long chain the solver would write the easy outer springs and stop there. So it is
-        # shown the spring at the wall alone, then one more at a time, each with a later deadline.
+        # In a long or sluggish chain the solver would write the easy outer springs and stop. So it
+        # is shown the spring at the wall alone, then one more at a time, each with a later deadline.
         earliest = choose([0.5, 0.65, 0.8, 1.0])
         for shown in range(1, n + 1):
             width, iterations = (2.0, 20) if shown < n else (AIM, _ITERATIONS)

@@ -17,7 +17,7 @@ from gym_bistable.common.errors import InputError, NoAgentError
 from gym_bistable.control.agent import ACTIVATIONS, Agent, Network
 from gym_bistable.control.score import Score
 from gym_bistable.envs.registration import IDS
-from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.settings import CARRIED, Settings
 from gym_bistable.files.text import read_text
 from gym_bistable.physics.states import transitions
 
@@ -61,9 +61,8 @@ class ZooRun:
         """What the environment was given beside its id, for the model with this `data`."""
         keywords = dict(self.arguments.get("env_kwargs") or self.config.get("env_kwargs") or {})
         keywords.pop("render_mode", None)
-        if "bistable_eta" in data:  # left by `TransferCallback`
-            keywords["eta"] = data["bistable_eta"]
-        return keywords
+        carried = {name: f"bistable_{name}" for name in CARRIED}  # left by `TransferCallback`
+        return keywords | {name: data[key] for name, key in carried.items() if key in data}
 
 
 def load_zoo_run(run: ZooRun) -> Agent:

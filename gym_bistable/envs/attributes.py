@@ -7,14 +7,14 @@ import numpy as np
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.rendering import Screen
-from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.settings import Settings, check_carried
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import KEYS, Chain
 
 
 class Configured:
-    """The arguments of whatever runs on a `Batch`. Of these, `eta` and `render_mode` may change."""
+    """The arguments of whatever runs on a `Batch`. `eta` and `render_mode` may be assigned."""
 
     batch: Batch
     _screen: Screen
@@ -40,9 +40,13 @@ class Configured:
 
     def set_eta(self, value: float) -> None:
         """Change the damping (kg/s), from the next step on."""
-        if not np.array_equal(value, self.chain.eta):
-            self._before_change("eta")
-            self.batch.set_eta(value)
+        self.set_parameter("eta", value)
+
+    def set_parameter(self, name: str, value: float) -> None:
+        """Change one of `CARRIED`, in SI, from the next step on."""
+        if not np.array_equal(value, getattr(self.chain, check_carried(name))):
+            self._before_change(name)
+            self.batch.set_parameter(name, value)
 
     def _before_change(self, name: str) -> None:
         """Raises where the change would reach more than its caller means it to."""

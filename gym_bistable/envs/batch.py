@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
 from gym_bistable.common import threads
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.envs import episodes, stepping
 from gym_bistable.envs.episodes import ENDED, GAIN, STEPS, STREAM, Episodes, Flags
+from gym_bistable.envs.estimator import Estimator
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.stepping import COST, JITTER, RESOLVED, Observations
 from gym_bistable.envs.task import START_SPEED, observation_frame, observation_size
@@ -40,7 +42,9 @@ class Batch:
         # An odd number of vectors in a row keeps the rows from falling into one cache set.
         width = self.size if self.size < LANES else padded(self.size) | LANES
         states = np.zeros((2 * model.structure.size, width))
-        noisy = settings.noise.position_noise or settings.noise.velocity_noise
+        noise = settings.noise
+        noisy = noise.position_noise or noise.velocity_noise or noise.needs_estimate
+        remembered = Estimator(chain, noise).width if noise.needs_estimate else 0
         self.episodes = Episodes(
             params=np.tile(model.params[:, None], width),
             states=states,
@@ -50,8 +54,9 @@ class Batch:
             counters=np.zeros((3, width), np.int64),
             uses=np.zeros((model.structure.gauges, width)),
             peak_use=np.zeros((1, width)),
+            late=np.zeros((noise.delay * len(states), width)),
+            memory=np.zeros((remembered, width)),
         )
-        self.frame = observation_frame(chain, settings.observation)
         self.actions, self._everyone = np.zeros(self.size), np.ones(self.size, bool)
         self._work = np.zeros((JITTER + 1, width))
         self._autoreset, self._noisy = autoreset, noisy
@@ -60,6 +65,8 @@ class Batch:
 
     def _adopt(self, settings: Settings) -> None:
         self.settings, chain = settings, settings.chain
+        self.frame = observation_frame(chain, settings.observation)
+        self._estimator = Estimator(chain, settings.noise) if len(self.episodes.memory) else None
         rules = {name: getattr(chain, name) for name in stepping.Rules._fields}
         rules["max_speed"] = chain.scales.max_speed
         self._numbers, e = np.append(stepping.Rules(**rules), self.frame), self.episodes
@@ -77,15 +84,21 @@ class Batch:
         self._useful_threads = self.size * chain.n * chain.rk4_substeps // _WORK_PER_THREAD
         self._plain = not (self._autoreset or self._noisy or settings.noise.force_noise)
 
-    def set_eta(self, eta: float) -> None:
+    def set_parameter(self, name: str, value: float) -> None:
+        """Change one key of the chain, in running episodes too. Each keeps its own errors."""
         chain, e = self.settings.chain, self.episodes
-        drag = rows(chain.structure)["eta"]
-        old = chain.model.params[drag, None]
-        self._adopt(dataclasses.replace(self.settings, chain=chain.pinned().replace(eta=eta)))
-        errors = np.divide(e.params[drag], old, out=np.ones_like(e.params[drag]), where=old > 0)
-        e.params[drag] = (
-            self.settings.chain.model.params[drag, None] * errors
-        )  # each mass keeps its error
+        new = chain.pinned().replace(**{name: value})
+        if new.structure != chain.structure:
+            raise InputError(
+                f"{name} = {value} would add a term to the equations, or remove one: "
+                "make a new environment"
+            )
+        old = chain.model.params[:, None]
+        changed = new.model.params != chain.model.params
+        self._adopt(dataclasses.replace(self.settings, chain=new))
+        with np.errstate(invalid="ignore"):  # a limit may be infinite
+            errors = np.divide(e.params, old, out=np.ones_like(e.params), where=e.params != old)
+        e.params[changed] = (new.model.params[:, None] * errors)[changed]
 
     def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """One environment's observation and action spaces, which depend on the layout alone."""
@@ -136,11 +149,27 @@ class Batch:
             e.peak_use[0, : self.size][chosen] = 0.0
         self._measure(chosen)
 
-    def _measure(self, chosen: Flags) -> None:
+    def _measure(self, chosen: Flags, fresh: bool = True) -> None:
+        """`fresh` episodes have just begun, and the others have taken a step."""
         if self._noisy:
             e, s, noise = self.episodes, self.settings.chain.structure, self.settings.noise
             sensors = noise.position_noise, noise.velocity_noise, s.incidence[:, : s.free].copy()
             episodes.measure(chosen, e.counters, *sensors, e.states, e.measured)
+            if self._estimator and chosen.any():
+                self._estimate(self._estimator, chosen.nonzero()[0], fresh)
+
+    def _estimate(self, estimator: Estimator, j: NDArray[np.intp], fresh: bool) -> None:
+        """Put estimates in place of the readings of the environments `j`."""
+        e, size = self.episodes, len(self.episodes.states)
+        if fresh:
+            e.late[:, j] = 0.0
+            memory, states = estimator.begin(e.measured[:, j].T)
+        else:
+            readings, e.late[:, j] = np.split(np.vstack([e.late[:, j], e.measured[:, j]]), [size])
+            commands = self.actions[j].clip(-1, 1) * self.settings.chain.max_command
+            memory = e.memory[:, j].T.copy()
+            states = estimator.update(memory, commands, readings.T)
+        e.memory[:, j], e.measured[:, j] = memory.T, states.T
 
     def _observe(self, chosen: Flags, out: Observations) -> None:
         e = self.episodes
@@ -190,7 +219,7 @@ class Batch:
         events = self._move((*self._arguments, observations, rewards, endings))
         self._attend(events, observations, rewards, endings, going)
         if self._noisy:
-            self._measure(going)
+            self._measure(going, fresh=False)
             self._observe(going, observations)
         if self._autoreset and len(ended := (over := ~going).nonzero()[0]):
             self._restart(over, _ANY_STATE, _ANY_STATE)

@@ -25,12 +25,14 @@ class Episodes(NamedTuple):
 
     params: Floats  # (P, B) each chain's own parameters
     states: Floats  # (S, B)
-    measured: Floats  # (S, B) the states with sensor noise, or the same array
+    measured: Floats  # (S, B) the states as sensors give them, or the same array
     bits: Floats  # (n, B) the target, as 0 and 1
     drive: Floats  # (2, B) rows COMMAND, GAIN
     counters: Counters  # (3, B) rows STEPS, ENDED, STREAM
     uses: Floats  # (G, B) of each limit, in the last step
     peak_use: Floats  # (1, B) of any limit, in the episode
+    late: Floats  # (delay * S, B) readings that have yet to come in
+    memory: Floats  # (M, B) the `Estimator`'s, or no rows
 
 
 @register_jitable(_nrt=False)

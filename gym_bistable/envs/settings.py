@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from gym_bistable.common.errors import InputError, real
@@ -10,6 +10,18 @@ from gym_bistable.envs.task import Noise, check_tolerances
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.chain_file import load_chain
+
+# The keys of a chain that may change while an environment runs.
+CARRIED = (
+    *("eta", "mass", "stiffness", "dashpot", "friction", "inner_mass", "coupling"),
+    *("coupling_dashpot", "max_load", "max_force", "max_acceleration", "max_speed", "lag"),
+)
+
+
+def check_carried(name: str) -> str:
+    if name not in CARRIED:
+        raise InputError(f"the parameter must be one of {', '.join(CARRIED)}, not {name!r}")
+    return name
 
 
 @dataclass(frozen=True)
@@ -58,4 +70,4 @@ class Settings:
         task = {name: getattr(self, name) for name in ("observation", "rest_share", "require_hold")}
         # A rig stands whole in `chain`, so that an id's own rig leaves nothing behind in it.
         chain = self.chain.to_dict() if self.chain.format == 1 else {"chain": self.chain.to_dict()}
-        return {**chain, **task, **asdict(self.noise)}
+        return {**chain, **task, **self.noise.to_dict()}

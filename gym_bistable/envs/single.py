@@ -54,7 +54,7 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
     | `observation` | "relative" or "paper" |
     | `rest_share` | the share of episodes that start at rest |
     | `require_hold` | count a success only if the state would then hold without force |
-    | `position_noise`, `velocity_noise`, `force_noise`, `spread` | see `Noise`; off by default |
+    | `position_noise`, `delay`, `spread` and the other fields of `Noise` | off by default |
     | `render_mode` | "rgb_array" or "human" |
 
     Each argument is also an attribute. `eta` and `render_mode` can be set, and the others raise.

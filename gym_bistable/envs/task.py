@@ -5,12 +5,12 @@ scaled copy of another, in millimetres and grams say, poses the very same learni
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gym_bistable.common.errors import InputError, real
+from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, magnitude
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import Numbers
@@ -18,6 +18,7 @@ from gym_bistable.physics.equations import Numbers
 SUCCESS_REWARD = 50.0
 OBSERVATIONS = ("relative", "paper")
 MAX_SPREAD = 0.5
+MAX_DELAY = 20
 START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
 
 # The rows of `observation_frame`.
@@ -35,7 +36,10 @@ class Noise:
     | `velocity_noise` | standard deviation (m/s) of each measured velocity |
     | `force_noise` | standard deviation of the command in each step, as a share of its limit |
     | `spread` | the largest relative error of each parameter, drawn uniformly for each episode |
+    | `delay` | the control steps by which every reading is late |
+    | `positions_only` | whether the sensors give no velocities |
 
+    With either of the last two, a policy observes an estimate of the present state.
     `spread` acts independently on each spring's strength, on a cubic's `delta0` and `delta1`, on
     each mass, drag, dashpot, friction and coupling, and on a force's gain.
     """
@@ -44,14 +48,28 @@ class Noise:
     velocity_noise: float = 0.0
     force_noise: float = 0.0
     spread: float = 0.0
+    delay: int = 0
+    positions_only: bool = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = real(field.name, getattr(self, field.name), zero_ok=True)
-            object.__setattr__(self, field.name, value)
+        for name in ("position_noise", "velocity_noise", "force_noise", "spread"):
+            object.__setattr__(self, name, real(name, getattr(self, name), zero_ok=True))
+        object.__setattr__(self, "delay", whole("delay", self.delay, 0, MAX_DELAY))
+        if not isinstance(self.positions_only, bool):
+            raise InputError(f"positions_only must be True or False, not {self.positions_only!r}")
+        if self.positions_only and self.velocity_noise:
+            raise InputError("positions_only measures no velocity, so it takes no velocity_noise")
         for name in ("force_noise", "spread"):
             if (share := getattr(self, name)) > MAX_SPREAD:
                 raise InputError(f"{name} is a share, at most {MAX_SPREAD}, not {share:g}")
+
+    @property
+    def needs_estimate(self) -> bool:
+        return self.delay > 0 or self.positions_only
+
+    def to_dict(self) -> dict[str, float]:
+        """Without the sensors' two options where both are off, as format 1 has it."""
+        return dict(list(vars(self).items())[: None if self.needs_estimate else 4])
 
 
 def check_tolerances(chain: Chain) -> None:

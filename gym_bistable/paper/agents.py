@@ -12,7 +12,9 @@ from gym_bistable.training.runs.history import Stage
 
 def trained(chain: Chain, seed: int, timesteps: int | None, start: Agent | None = None) -> Stage:
     with TemporaryDirectory() as scratch:
-        return launch.train(chain, scratch, method="td3", seed=seed, timesteps=timesteps, start=start)
+        return launch.train(
+            chain, scratch, method="td3", seed=seed, timesteps=timesteps, start=start
+        )
 
 
 def carried(

@@ -155,12 +155,11 @@ def rk4(system: System, state: Numbers, command: Number, h: Number) -> list[Numb
     def along(slope: Numbers, length: Number) -> list[Number]:
         return [y + length * dy for y, dy in zip(state, slope, strict=True)]
 
-    k1 = rates(system, state, command)
-    k2 = rates(system, along(k1, h * 0.5), command)
-    k3 = rates(system, along(k2, h * 0.5), command)
-    k4 = rates(system, along(k3, h), command)
-    slope = [a + b * 2.0 + c * 2.0 + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
-    return along(slope, h * (1 / 6))
+    total = slope = rates(system, state, command)
+    for length, weight in ((h * 0.5, 2.0), (h * 0.5, 2.0), (h, None)):
+        slope = rates(system, along(slope, length), command)
+        total = [a + (k * weight if weight else k) for a, k in zip(total, slope, strict=True)]
+    return along(total, h * (1 / 6))
 
 
 def energy(system: System, state: Numbers) -> Number:

@@ -71,11 +71,17 @@ class Scales:
         return self.moved_mass / self.swing_time
 
     @property
+    def _creep_time(self) -> float:
+        """The time (s) that drag asks for one swing."""
+        force, length = self._swing
+        drag = _mean([p.dashpot + p.eta * (not self.structure.nested) for p in self.parts])
+        return drag * length / force
+
+    @property
     def usual_time(self) -> float:
         """About how long (s) a write takes."""
-        (force, length), n = self._swing, len(self.parts)
-        drag = _mean([p.dashpot + p.eta * (not self.structure.nested) for p in self.parts])
-        time = self.swing_time + drag * length / force / 3
+        length, n = self._swing[1], len(self.parts)
+        time = self.swing_time + self._creep_time / 3
         if not self.structure.limits:
             return 0.5 * n**2 * time
         return max(0.7 * n**2 * time, 2 * n * time, n * length / self.max_speed)
@@ -151,7 +157,11 @@ class Scales:
         return _rounded(speed)
 
     def max_steps(self, dt: float) -> int:
-        return 100 * max(2, math.ceil(min(3 * self.usual_time / dt, 5000) / 100))
+        """Room for the longest write: in a free chain, every spring stretches out and back."""
+        time = 3 * self.usual_time
+        if not self.structure.limits:
+            time = 2 * len(self.parts) ** 2 * (1.5 * self.swing_time + self._creep_time)
+        return 100 * max(2, math.ceil(min(time / dt, 5000) / 100))
 
 
 def _mean(values: Sequence[float]) -> float:

@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gym_bistable.files.text import PathLike
-from gym_bistable.plots.style import COLOURS, GREY, INK, new_figure, save
+from gym_bistable.plots.style import COLOURS, GREY, INK, new_figure
 
 if TYPE_CHECKING:
     from gym_bistable.fitting.result import Comparison, Fit
@@ -17,11 +16,8 @@ _MOST_RECORDS, _MOST_FRAMES = 12, 5000
 _COLOURS = (*COLOURS, GREY)
 
 
-def plot_fit(fit: "Fit", path: PathLike | None = None) -> Figure:
-    """The records and the model in one Matplotlib figure, which is also saved if there is a `path`.
-
-    Of more than twelve records, it shows the twelve that fit worst.
-    """
+def plot_fit(fit: "Fit") -> Figure:
+    """Of more than twelve records, it shows the twelve that fit worst."""
     worst = sorted(record.rms for record in fit.records)[-_MOST_RECORDS:][0]
     records = [record for record in fit.records if record.rms >= worst]
     across = min(2, len(records))
@@ -39,8 +35,6 @@ def plot_fit(fit: "Fit", path: PathLike | None = None) -> Figure:
         handles=keys, loc="outside lower center", ncols=2 + 2 * (across > 1), frameon=False
     )
     figure.align_ylabels()
-    if path is not None:
-        save(figure, path)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""The rungs between two dampings."""
+"""The rungs between two values of a parameter, which is usually the damping."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gym_bistable.common.errors import InputError, real, whole
+from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 
 MAX_RUNGS = 200
@@ -15,6 +16,7 @@ MIN_STEPS = 100_000  # and the fewest
 # Steps that an agent of the default chain takes in its stride. They shrink toward zero, where the
 # agent must take over the work of the drag.
 _STRIDES = np.array([0, 0.1, 0.3, 0.5, *range(1, 10), *(10 * 1.2 ** np.arange(40))])
+_WIDEST = 1.25  # the ratio between two rungs of any other parameter
 
 
 def check_etas(etas: Sequence[float]) -> list[float]:
@@ -25,23 +27,34 @@ def check_etas(etas: Sequence[float]) -> list[float]:
     return values
 
 
-def ladder(chain: Chain, etas: Sequence[float]) -> list[tuple[float, bool]]:
-    """Rungs from `chain.eta` through `etas`, each with whether it was asked for."""
-    unit, places = chain.natural_damping / Chain().natural_damping, np.arange(len(_STRIDES))
-    rungs, last = [], chain.eta
-    for eta in etas:
-        chain.replace(eta=eta).rk4_substeps  # noqa: B018  (refuses a damping past the limits)
-        low, high = np.interp([last / unit, eta / unit], _STRIDES, places)
-        between = np.linspace(low, high, math.ceil(abs(high - low) - 0.01) + 1)[1:-1]
-        rungs += [(float(f"{x * unit:.3g}"), False) for x in np.interp(between, places, _STRIDES)]
-        rungs.append((eta, True))
-        last = eta
+def ladder(chain: Chain, values: Sequence[float], name: str = "eta") -> list[tuple[float, bool]]:
+    """Rungs from the chain's own value through `values`, each with whether it was asked for."""
+    if (last := getattr(chain, name)) is None:
+        raise InputError(f"the chain has no one {name} for all its cells, to start from")
+    rungs = []
+    for value in values:
+        chain.replace(**{name: value}).rk4_substeps  # noqa: B018  (refuses one past the limits)
+        rungs += [(float(f"{x:.3g}"), False) for x in _between(chain, name, last, value)]
+        rungs.append((value, True))
+        last = value
     whole("the number of rungs", len(rungs), 1, MAX_RUNGS)
     return rungs
 
 
-def rung_names(etas: Sequence[float]) -> list[str]:
-    """A folder's name for each rung, which stays distinct when a ladder comes back to a damping."""
-    names = [f"eta_{eta:g}" for eta in etas]
+def _between(chain: Chain, name: str, first: float, last: float) -> Floats:
+    def places(low: float, high: float) -> Floats:
+        return np.linspace(low, high, math.ceil(abs(high - low) - 0.01) + 1)[1:-1]
+
+    if name != "eta":
+        ends = [math.log(x, _WIDEST) for x in (first, last)] if first and last else [0, 0]
+        return _WIDEST ** places(*ends)
+    unit, marks = chain.natural_damping / Chain().natural_damping, np.arange(len(_STRIDES))
+    ends = np.interp([first / unit, last / unit], _STRIDES, marks).tolist()
+    return unit * np.interp(places(*ends), marks, _STRIDES)
+
+
+def rung_names(values: Sequence[float], name: str = "eta") -> list[str]:
+    """A folder's name for each rung, which stays distinct when a ladder comes back to a value."""
+    names = [f"{name}_{value:g}" for value in values]
     visits = [names[: i + 1].count(name) for i, name in enumerate(names)]
     return [x if visit == 1 else f"{x}-{visit}" for x, visit in zip(names, visits, strict=True)]

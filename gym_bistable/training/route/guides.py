@@ -93,7 +93,9 @@ def _regulator(
         local = linearise(model.rig, points, *motion)[..., :count].transpose(2, 1, 0)
         advance(model.rig, points, points[size:], *motion, uses, 0, width)
         local[..., -1] *= chain.max_command
-        nearness = np.clip(uses[:, :count].T, 0, 1) * (np.arange(len(uses)) < chain.structure.elastic)
+        nearness = np.clip(uses[:, :count].T, 0, 1) * (
+            np.arange(len(uses)) < chain.structure.elastic
+        )
         moves, gauges = local[:, :size], _LIMIT * nearness[..., None] * local[:, size:]
         cost = moves.mT @ value @ moves + gauges.mT @ gauges
         effort = _EFFORT / np.maximum(1 - actions[:, t] ** 2, 0.1)

@@ -5,6 +5,7 @@ small gaps. On a rig, a shortest path rides its limits and rings for no reason. 
 for feedback, and spend little effort.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -23,6 +24,7 @@ _COMMAND, _ROOM = 0.92, 0.8  # the shares of the command, and of the room to a l
 _ROUGH, _FINE = 2e-3, 2e-5  # the squared residual that a path may keep
 _EFFORT = 0.02  # the weight of a squared action beside it
 _GUESSES = 3
+_SLOWER = 1.25  # than the planner, as a first guess for a path with margin
 _CUTS = (0.88, 0.96)  # the shares of its steps to which a path is cut, for as long as that works
 
 
@@ -30,14 +32,18 @@ def new_paths(
     chain: Chain, transition: Transition, known: Paths, most: int, seed: int
 ) -> list[Floats]:
     """What one more try finds, of at most `most` steps."""
-    search = search_for(chain, *transition, seed)
+    search, sketch = search_for(chain, *transition, seed), _Sketch(chain, *transition, seed)
     if isinstance(search, PathSearch):
-        return _Sketch(chain, *transition, seed).paths(known, most)
+        return sketch.paths(sketch.fresh(most), known, most)
     if transition in known:
-        actions = search.attempt(round(1.15 * known[transition].shape[1]), most)
+        actions = search.attempt(round(1.15 * known[transition].shape[1]), chain.max_steps)
     else:
         actions = first_protocol(search, 0.0)
-    return [] if actions is None else [path_of(chain, transition[0], actions)]
+    if actions is None:
+        return sketch.paths([], known, most)
+    shortest = path_of(chain, transition[0], actions)
+    slower = [stretched(shortest, math.ceil(_SLOWER * len(actions)))]
+    return sketch.paths(slower, known, most) or [shortest] * (len(actions) <= most)
 
 
 def mended(chain: Chain, transition: Transition, path: Floats) -> list[Floats]:
@@ -52,42 +58,43 @@ def path_of(chain: Chain, start: str, actions: Floats) -> Floats:
 
 
 class _Sketch(PathSearch):
-    def paths(self, known: Paths, most: int) -> list[Floats]:
-        """From fresh guesses, and from two known paths that meet in a third state."""
-        random = self.generator
+    def fresh(self, most: int) -> list[Floats]:
         usual = min(self.chain.scales.usual_time / self.chain.dt, most)
-        lengths = np.ceil(2 + usual * random.uniform(0.9, 1.5, _GUESSES))
-        guesses = [self._guess_path(int(steps)) for steps in lengths]
+        lengths = np.ceil(2 + usual * self.generator.uniform(0.9, 1.5, _GUESSES))
+        return [self.guess_path(int(steps)) for steps in lengths]
+
+    def paths(self, guesses: list[Floats], known: Paths, most: int) -> list[Floats]:
+        """From `guesses`, and from two known paths that meet in a third state."""
         joined = [
             np.hstack([path[:, :-1], known[third, self.target]])
             for (start, third), path in known.items()
             if start == self.start and (third, self.target) in known
         ]
-        joined.sort(key=lambda path: path.shape[1] * random.uniform(1, 1.4))
-        guesses += [path for path in joined[:1] if path.shape[1] < 2 * most]
+        joined.sort(key=lambda path: path.shape[1] * self.generator.uniform(1, 1.4))
+        guesses = guesses + [path for path in joined[:1] if path.shape[1] < 2 * most]
         found = [path for guess in guesses for path in self.squeezed(guess)[-2:]]
         return self.finished([path for path in found if path.shape[1] - 1 <= most])
 
     def squeezed(self, guess: Floats) -> list[Floats]:
         """Ever shorter paths."""
-        path, cost = self._relaxed(guess, _ROUGH)
+        path, cost = self._eased(guess, _ROUGH)
         if not cost <= _ROUGH:
             return []
         found = [path]
         for cut in _CUTS:
             while steps := int(cut * (found[-1].shape[1] - 1)):
-                path, cost = self._relaxed(stretched(found[-1], steps), _ROUGH)
+                path, cost = self._eased(stretched(found[-1], steps), _ROUGH)
                 if not cost <= _ROUGH:
                     break
                 found.append(path)
         return found
 
     def finished(self, paths: list[Floats]) -> list[Floats]:
-        calm = (self._relaxed(path, 0.0, _EFFORT)[0] for path in paths)
-        closed = (self._relaxed(path, _FINE) for path in calm)
+        calm = (self._eased(path, 0.0, _EFFORT)[0] for path in paths)
+        closed = (self._eased(path, _FINE) for path in calm)
         return [path for path, cost in closed if cost <= _FINE]
 
-    def _relaxed(self, path: Floats, goal: float, effort: float = 0.0) -> tuple[Floats, float]:
+    def _eased(self, path: Floats, goal: float, effort: float = 0.0) -> tuple[Floats, float]:
         box = self.box(0.6)
         allowed = box.allowed.copy()
         allowed[: self.chain.structure.elastic] = _ROOM

@@ -13,10 +13,10 @@ HANDOVER = {"n_timesteps": 16_000, "learning_rate": "lin_0.001", "buffer_size": 
 
 
 class Leg(NamedTuple):
-    """`count` tries for each transition, or updates whose learning rate falls from `rate`."""
+    """`steps` are tries for each transition, or updates whose learning rate falls from `rate`."""
 
     kind: str
-    count: int
+    steps: int
     rate: float = 0.0
 
 
@@ -40,7 +40,7 @@ class Route:
         if s.limits or s.stage or s.nested:
             return cls(96, 8, 4000, 1000, 1.5e-4) if n <= 3 else cls(128, 4, 8000, 3000, 2e-4)
         if n <= 3:
-            return cls(64, 2, 1500, 500, 1e-3)
+            return cls(96, 3, 4000, 500, 2e-4)
         return cls(96, 1, 3000, 1200, 1e-3) if n == 4 else cls(96, 0, 0, 3000, 2e-3)
 
     def legs(self) -> Iterator[Leg]:

@@ -107,8 +107,10 @@ class RouteRun:
         among = np.arange(len(self.transitions)) if leg.kind == PLAN else np.array(c.failing, int)
         chosen = self._random(0).permutation(among)[:MAX_PLANNED]
         wanted: list[Transition] = [self.transitions[k] for k in chosen]
-        parts = [wanted[i : i + _PLANNED_TOGETHER] for i in range(0, len(wanted), _PLANNED_TOGETHER)]
-        while c.done < (steps := leg.count * len(parts)):
+        parts = [
+            wanted[i : i + _PLANNED_TOGETHER] for i in range(0, len(wanted), _PLANNED_TOGETHER)
+        ]
+        while c.done < (steps := leg.steps * len(parts)):
             self._pause(leg, steps)
             part, random = parts[c.done % len(parts)], self._random(c.done + 1)
             if leg.kind == REPAIR and c.done < len(parts):
@@ -124,23 +126,23 @@ class RouteRun:
             self.optimiser, c.usual_norm = Soap(self.net), 0.0
         if leg.kind == IMITATE:
             guides = Guides.along(self.chain, list(self.atlas.paths.items()))
-            lessons, every = imitation.Imitation(self.net, guides, self._random(0)), leg.count
+            lessons, every = imitation.Imitation(self.net, guides, self._random(0)), leg.steps
         else:
             drills = practice.Practice(self.net, self.job.settings, self.transitions, self.atlas)
             every = max(50, len(self.transitions) // 5)
-        while c.done < leg.count:
-            self._pause(leg, leg.count)
+        while c.done < leg.steps:
+            self._pause(leg, leg.steps)
             c.done += 1
             if leg.kind == IMITATE:
                 gradient = lessons.gradient(self._random(c.done))
-                c.timesteps += imitation.LESSONS * (c.done == leg.count)
+                c.timesteps += imitation.LESSONS * (c.done == leg.steps)
             else:
                 gradient, steps, successes = drills.gradient(self.standing, self._random(c.done))
                 c.timesteps += steps
                 for success in successes.tolist():
                     self.record.count(success)
             self._update(gradient, leg)
-            if (leg.count - c.done) % every == 0:
+            if (leg.steps - c.done) % every == 0:
                 self._review()
 
     def _update(self, gradient: mlp.Singles, leg: Leg) -> None:
@@ -149,7 +151,7 @@ class RouteRun:
             return
         clipped = min(norm, 2 * (c.usual_norm or norm))
         c.usual_norm = 0.98 * (c.usual_norm or norm) + 0.02 * clipped
-        rate = leg.rate * min(1, c.done / _WARM_UP) * (1.01 - c.done / leg.count)
+        rate = leg.rate * min(1, c.done / _WARM_UP) * (1.01 - c.done / leg.steps)
         self.optimiser.update(gradient * np.float32(clipped / norm), c.done, rate)
 
     def _agent(self) -> Agent:

@@ -35,7 +35,7 @@ CURVE = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Stage:
     """The outcome of training on one chain.
 
@@ -45,7 +45,7 @@ class Stage:
 
     agent: Agent
     score: Score
-    curve: list[dict[str, Any]] = dataclasses.field(repr=False)
+    curve: list[dict[str, Any]]
     learning_time: int | None
     ending: str
     path: Path | None = None
@@ -61,6 +61,10 @@ class Stage:
     @property
     def seconds(self) -> float:
         return float(self.curve[-1]["seconds"])
+
+    def __repr__(self) -> str:
+        spent = f"{self.timesteps:,} training steps in {self.seconds:.0f} s"
+        return f"{self.score}, after {spent}"
 
     @classmethod
     def load(cls, folder: Path) -> "Stage":

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.registration import IDS
-from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.settings import CARRIED, Settings
 from gym_bistable.training.sb3.callback_tree import evaluators
 from gym_bistable.training.sb3.vec_env import BatchedVecEnv
 from gym_bistable.training.sb3.wrappers import library_name, wrappers_of
@@ -39,7 +39,9 @@ class MatchEvaluation(BaseCallback):
                 zoo.eval_env_kwargs = zoo.env_kwargs
                 evaluator.eval_env.close()
                 evaluator.eval_env = zoo.create_envs(zoo.n_eval_envs, eval_env=True)
-                evaluator.eval_env.env_method("set_eta", settings.chain.eta)  # a ladder's, maybe
+                for name in CARRIED:  # a ladder may have moved on
+                    value = getattr(settings.chain, name)
+                    evaluator.eval_env.env_method("set_parameter", name, value)
 
     def _replace(self, evaluator: EvalCallback, settings: Settings) -> None:
         env = evaluator.eval_env

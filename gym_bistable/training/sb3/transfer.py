@@ -1,4 +1,4 @@
-"""The callback that carries an agent along a ladder of dampings."""
+"""The callback that carries an agent along a ladder of dampings, or of another parameter."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,6 +14,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.loading import as_agent
 from gym_bistable.envs.batch import Observations
+from gym_bistable.envs.settings import check_carried
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
@@ -37,6 +38,7 @@ class TransferCallback(ScoreCallback):
     | `out` | a folder for each rung's files; under rl-zoo3, by default the run's own |
     | `eval_env` | another environment that should follow; those of `EvalCallback`s always do |
     | `score_every` | steps between two scorings |
+    | `parameter` | another key of the chain, such as "max_force", whose values `etas` then lists |
 
     A learning-rate schedule runs anew over each rung's budget.
     """
@@ -52,9 +54,10 @@ class TransferCallback(ScoreCallback):
         score_every: int = 10_000,
         about: Mapping[str, object] | None = None,
         verbose: int = 1,
+        parameter: str = "eta",
     ) -> None:
         super().__init__(as_agent(agent), None if out is None else Path(out), score_every, about)
-        self.etas = check_etas(etas)
+        self.etas, self.parameter = check_etas(etas), check_carried(parameter)
         self.budget = whole("budget", budget, 1, 10**12)
         self.min_steps = whole("min_steps", min_steps, 0, 10**12)
         self.eval_env, self.verbose = eval_env, verbose
@@ -63,29 +66,30 @@ class TransferCallback(ScoreCallback):
         self._evaluators: list[EvalCallback] = []
 
     def folder(self, index: int) -> Path | None:
-        return self.out and self.out / rung_names(self.rungs)[index]
+        return self.out and self.out / rung_names(self.rungs, self.parameter)[index]
 
     def progress(self) -> tuple[int, int, str]:
         index = len(self.histories) - 1
-        note = f"η = {self.rungs[index]:g}, step {self.steps:,}: {self.history.note()}"
+        name = "η" if self.parameter == "eta" else self.parameter
+        note = f"{name} = {self.rungs[index]:g}, step {self.steps:,}: {self.history.note()}"
         return index, len(self.rungs), note
 
     def _on_training_start(self) -> None:
         model = self.model
         self._evaluators = evaluators(self.locals.get("callback"))
         if self.histories:  # resumed
-            self._set_eta(self.rungs[len(self.histories) - 1])
+            self._set(self.rungs[len(self.histories) - 1])
             return
 
         # `set_parameters` brings the optimiser's state, but not the count of updates.
         carried = bool(self.agent or model._n_updates or model.critic.optimizer.state)
-        chain = self.training_env.get_attr("chain", 0)[0]
+        chain, name = self.training_env.get_attr("chain", 0)[0], self.parameter
         if self.agent is not None:
             self.agent.on(chain)  # refuses another number of springs
-            chain = chain.replace(eta=self.agent.chain.eta)
+            chain = chain.replace(**{name: getattr(self.agent.chain, name)})
         elif not carried:
-            chain = chain.replace(eta=self.etas[0])
-        self.rungs = [eta for eta, _ in ladder(chain, self.etas)]
+            chain = chain.replace(**{name: self.etas[0]})
+        self.rungs = [value for value, _ in ladder(chain, self.etas, name)]
 
         saves = (e.best_model_save_path for e in self._evaluators if e.best_model_save_path)
         if self.out is None and (path := next(saves, None)):
@@ -95,18 +99,18 @@ class TransferCallback(ScoreCallback):
                 raise InputError(f"{folder} already holds a rung: choose another folder")
         self._climb(self.agent, carried)
 
-    def _set_eta(self, eta: float) -> None:
+    def _set(self, value: float) -> None:
         others = [evaluator.eval_env for evaluator in self._evaluators]
         for env in (self.training_env, self.eval_env, *others):
             if isinstance(env, VecEnv):
-                env.env_method("set_eta", eta)
+                env.env_method("set_parameter", self.parameter, value)
             elif env is not None:
-                env.get_wrapper_attr("set_eta")(eta)
-        self.model.bistable_eta = eta  # type: ignore[attr-defined]  # saved with the model
+                env.get_wrapper_attr("set_parameter")(self.parameter, value)
+        setattr(self.model, f"bistable_{self.parameter}", value)  # saved with the model
 
     def _climb(self, agent: Agent | None, carried: bool) -> None:
         model = self.model
-        self._set_eta(self.rungs[len(self.histories)])
+        self._set(self.rungs[len(self.histories)])
         for evaluator in self._evaluators:
             evaluator.best_mean_reward = -np.inf
         model._last_obs = np.asarray(self.training_env.reset())
@@ -125,7 +129,8 @@ class TransferCallback(ScoreCallback):
         if self.verbose:
             stage = self.stages[-1]
             how = "mastered" if stage.ending == "mastered" else "budget spent"
-            print(f"eta = {stage.eta:g}: {how} after {stage.timesteps:,} steps; {stage.score}")
+            rung = f"{self.parameter} = {self.rungs[len(self.histories) - 1]:g}"
+            print(f"{rung}: {how} after {stage.timesteps:,} steps; {stage.score}")
         self.stop = len(self.histories) == len(self.rungs)
         if not self.stop:
             self._climb(self.history.best, carried=True)

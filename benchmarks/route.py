@@ -1,8 +1,20 @@
-"""Seeded random chains, over the range of damping and force that `train` should master."""
+"""Plain `train` on seeded random chains and on the reference rigs, with a line for each run.
+
+    python benchmarks/route.py 3 7000 7020    # springs, then the range of seeds
+    python benchmarks/route.py shells 1 4     # or mass_in_mass: here the seeds are train's own
+
+Runs stay in runs/route, and an interrupted one goes on.
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
 
-from gym_bistable import Cell, Chain
+from gym_bistable import Cell, Chain, load_chain, resume, train
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+OUT = Path("runs/route")
 
 
 def chain_with(cells: list[Cell], mass: float, force: float, damping: float) -> Chain:
@@ -27,3 +39,19 @@ def random_chain(springs: int, seed: int) -> tuple[Chain, float, float]:
     ]
     force, damping = between(2, 300), between(0.05, 5)
     return chain_with(cells, mass, force, damping), force, damping
+
+
+def main(kind, first, last):
+    for seed in range(int(first), int(last)):
+        if kind.isdigit():
+            chain, force, damping = random_chain(int(kind), seed)
+            name = f"{kind} springs, seed {seed}, force {force:.3g}, damping {damping:.2g}"
+        else:
+            chain, name = load_chain(EXAMPLES / f"{kind}.toml"), f"{kind}, seed {seed}"
+        out = OUT / f"{kind}-{seed}"
+        stage = resume(out)[0] if out.exists() else train(chain, out, seed=seed)
+        print(f"{name}: {stage.score}, in {stage.seconds:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,69 @@
+"""Plain `train`, which finds its own way."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from stable_baselines3 import TD3
+from training_tools import SEED, checkpoint_often, interrupt_after, no_pictures, same  # noqa: F401
+
+from gym_bistable import Chain, Noise, evaluate, load_agent, resume, train
+from gym_bistable.training import agent_from_model
+from gym_bistable.training.route.atlas import Atlas
+from gym_bistable.training.route.guides import Guides
+from gym_bistable.training.route.schedule import HANDOVER, Route
+from gym_bistable.training.runs.launch import training_job
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_pictures")]
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(16, 1, 60, 50, 1e-3, 2))
+    monkeypatch.setattr("gym_bistable.training.sb3.score_callback.REFILL_STEPS", 128)
+    monkeypatch.setitem(HANDOVER, "n_timesteps", 256)
+
+
+def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
+    outcome = cli(f"train --eta 8 --seed {SEED} --out run --json")
+    assert (outcome.status, outcome.json["held"], outcome.json["ending"]) == (0, 56, "mastered")
+    assert outcome.err.startswith("Route: ")
+    agent = load_agent("run")
+    assert evaluate(agent=agent).held == 56
+    seen = np.random.default_rng(0).normal(size=(20, 9))
+    saved = agent_from_model(TD3.load("run/model.zip"), agent.chain)
+    assert saved.act(seen) == pytest.approx(agent.act(seen), abs=1e-6)
+
+
+@pytest.mark.usefixtures("tiny", "checkpoint_often")
+def test_an_interrupted_route_ends_as_an_unbroken_one_does():
+    chain, noise = Chain.standard(2), Noise(1e-3, spread=0.02, delay=1, positions_only=True)
+    whole = train(chain, "whole", seed=SEED, noise=noise)
+    with pytest.raises(KeyboardInterrupt):
+        train(chain, "broken", seed=SEED, noise=noise, progress=interrupt_after(90))
+    assert Path("broken/checkpoint.npz").exists()
+    assert json.loads(Path("broken/settings.json").read_text())["settings"]["delay"] == 1
+    assert same(resume("broken")[0], whole)
+
+
+@pytest.mark.usefixtures("tiny")
+def test_a_spent_budget_is_reported(cli):
+    outcome = cli(f"train --springs 2 --max-steps 6 --seed {SEED}")
+    assert (outcome.status, "The budget is spent" in outcome.err) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "asked", [{"method": "td3"}, {"timesteps": 500}, {"env_id": "BistableChainPaper-v0"}]
+)
+def test_a_method_or_a_budget_is_taken_as_it_is(asked):
+    assert (training_job().method, training_job(**asked).method) == ("route", "td3")
+
+
+def test_a_guide_s_feedback_bears_noise_that_its_path_alone_does_not():
+    atlas, random = Atlas(Chain()), np.random.default_rng(SEED)
+    atlas.search([("111", "010"), ("000", "110"), ("010", "101")], random)
+    guides = Guides.along(Chain(), list(atlas.paths.items()))
+    guided = guides.sturdiness(0.15, random).mean()
+    guides.gains[:] = 0
+    assert guided > 0.2 + guides.sturdiness(0.15, random).mean()
