@@ -22,7 +22,7 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-bench: .venv/installed
+bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py
 
 # Every lower bound in setup.cfg as a pin, but torch's: its CPU build stands in for it.

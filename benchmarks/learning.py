@@ -94,7 +94,7 @@ def measure():
 
     seconds = statistics.median(x for x, _ in ours)
     ratios = [x / seconds for x, _ in plain]
-    yield row("time to 56/56: our recipe on stock SB3 / ours", ratios, 2, ours=ours, stock=plain)
+    yield row("time to 56/56: our recipe on stock SB3 / ours", ratios, ours=ours, stock=plain)
 
     # The paper's recipe takes hours, so its count of steps comes from the one stored run.
     with open(PAPER_CURVE) as file:
@@ -107,8 +107,6 @@ def measure():
         "paper_steps": int(end["timesteps"]),
         "stock_steps_per_second": 1 / statistics.median(paces),
     }
-    yield row(
-        f"time to 56/56: the paper's recipe on stock SB3 / ours{bound}", ratios, 100, **figures
-    )
+    yield row(f"time to 56/56: the paper's recipe on stock SB3 / ours{bound}", ratios, **figures)
     if sbx_ratios:
         yield row("time per training step: SBX / ours", sbx_ratios)

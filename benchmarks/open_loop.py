@@ -37,20 +37,26 @@ def waveform(chain_file, method, start, target, folder):
     return path
 
 
-def score(bench, chain_file, method, folder):
-    right, uses = [], []
-    for start, target in TRANSITIONS:
-        path = waveform(chain_file, method, start, target, folder)
-        outcome = bench.play(path, start) if path.exists() else None
-        right.append(outcome is not None and outcome.bits == target)
-        uses.append(outcome.use if outcome else np.inf)
-    notes = [json.loads(path.read_text()) for path in folder.glob("*.json")]
-    right, uses = np.array(right), np.array(uses)
+def tally(outcomes):
+    """Of `TRANSITIONS`. None is one that had no protocol."""
+    pairs = zip(outcomes, TRANSITIONS, strict=True)
+    right = np.array([x is not None and x.bits == target for x, (_, target) in pairs])
+    uses = np.array([x.use if x else np.inf for x in outcomes])
     return {
         "right": int(right.sum()),
         "and within 120%": int((right & (uses <= 1.2)).sum()),
         "and within limits": int((right & (uses <= 1)).sum()),
         "worst use": round(float(uses.max()), 2),
+    }
+
+
+def score(bench, chain_file, method, folder):
+    outcomes = []
+    for start, target in TRANSITIONS:
+        path = waveform(chain_file, method, start, target, folder)
+        outcomes.append(bench.play(path, start) if path.exists() else None)
+    notes = [json.loads(path.read_text()) for path in folder.glob("*.json")]
+    return tally(outcomes) | {
         "mean steps": round(np.mean([note["steps"] for note in notes]).item(), 1),
         "mean seconds": round(np.mean([note["seconds"] for note in notes]).item(), 1),
     }

@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 from gym_bistable.files.text import write_json
-from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure, save
+from gym_bistable.plots.style import BLUE, GREY, new_figure, save
 from gym_bistable.training.runs.folder import versions
 
-PARTS = ("simulation", "learning", "growth")
+PARTS = ("simulation", "learning", "growth", "cold")
 OUT = Path("runs/bench")
 
 
@@ -18,18 +18,15 @@ def plot(rows):
     axes = figure.subplots()
     for y, row in enumerate(rows):
         axes.plot([row["low"], row["high"]], [y, y], color=BLUE)
-        axes.plot(row["ratio"], y, "o", color=BLUE, label=None if y else "median and range")
+        axes.plot(row["ratio"], y, "o", color=BLUE)
         label = f"{row['ratio']:.3g}×"
         axes.annotate(
             label, (row["high"], y), (10, -3), textcoords="offset points", backgroundcolor="white"
         )
-    goals = [(row["goal"], y) for y, row in enumerate(rows) if row["goal"]]
-    axes.plot(*zip(*goals, strict=True), "|", color=ORANGE, ms=14, mew=2, label="goal")
     axes.axvline(1, color=GREY, lw=0.5)
     axes.set_yticks(range(len(rows)), [row["name"] for row in rows])
-    axes.set(xscale="log", xlabel="ratio (further right is better for gym-bistable)", xmargin=0.12)
+    axes.set(xscale="log", xlabel="ratio, with its range (right is better)", xmargin=0.12)
     axes.invert_yaxis()
-    figure.legend(frameon=False, loc="outside upper right", ncols=2)
     save(figure, OUT / "speed.png")
 
 

@@ -5,8 +5,10 @@ import subprocess
 import sys
 
 import gymnasium
+import mujoco
 import numba
 import numpy as np
+from mujoco import rollout
 from numba.extending import intrinsic
 from timing import interleaved, row, speed_up
 
@@ -35,11 +37,51 @@ def environments():
     t = interleaved(
         {x: stepper(gymnasium.make(x), 4000) for x in ("BistableChain-v0", "Acrobot-v1")}
     )
-    yield speed_up("one environment / Acrobot-v1", *t.values(), 6, (4000, 4000))
+    yield speed_up("one environment / Acrobot-v1", *t.values(), (4000, 4000))
     ours = gymnasium.make_vec("BistableChain-v0", 4096, threads=1)
     peer = gymnasium.make_vec("CartPole-v1", 4096)
     t = interleaved({env: stepper(env, 400) for env in (ours, peer)})
-    yield speed_up("4,096 environments / batched CartPole-v1", *t.values(), 0.6, (4096 * 400,) * 2)
+    yield speed_up("4,096 environments / batched CartPole-v1", *t.values(), (4096 * 400,) * 2)
+
+
+def mujoco_chain(timestep):
+    """Two masses and a stage in series, on trusses, since MuJoCo has no spring from a table."""
+    sites = (
+        "".join(f'<site name="{{0}}{x}" pos="0 {x}0.1 0"/>' for x in "+-") + '<site name="{0}"/>'
+    )
+    bodies = "".join(
+        f'<body pos="{-0.022 * i} 0 0"><joint name="j{i}" type="slide" axis="1 0 0" damping="0.1"/>'
+        f'<inertial pos="0 0 0" mass="0.1" diaginertia="1 1 1"/>{sites.format(i)}</body>'
+        for i in (1, 2, 3)
+    )
+    bars = "".join(
+        f'<spatial stiffness="3000" damping="5">'
+        f'<site site="{i}{x}"/><site site="{i + 1}"/></spatial>'
+        for i in range(3)
+        for x in "+-"
+    )
+    return mujoco.MjModel.from_xml_string(
+        f'<mujoco><option timestep="{timestep}" gravity="0 0 0" integrator="RK4">'
+        '<flag constraint="disable" sensor="disable"/></option>'
+        f"<worldbody>{sites.format(0)}{bodies}</worldbody><tendon>{bars}</tendon>"
+        '<actuator><motor joint="j3"/></actuator></mujoco>'
+    )
+
+
+def rigs():
+    """Both take RK4 steps of the same length, on one thread."""
+    ours = gymnasium.make_vec("BistableShells-v0", 1024, threads=1)
+    chain, copies = ours.unwrapped.chain, 16
+    model, pushes = (
+        mujoco_chain(chain.substep),
+        np.random.default_rng(0).normal(size=(copies, 100, 1)),
+    )
+    data, pushes = mujoco.MjData(model), pushes.repeat(chain.rk4_substeps, axis=1)
+    start = np.zeros((copies, mujoco.mj_stateSize(model, mujoco.mjtState.mjSTATE_FULLPHYSICS)))
+    t = interleaved(
+        {"ours": stepper(ours, 100), "peer": lambda: rollout.rollout(model, data, start, pushes)}
+    )
+    yield speed_up("1,024 shell rigs / MuJoCo's rollout", *t.values(), (102_400, 100 * copies))
 
 
 def operations(chain):
@@ -94,7 +136,7 @@ def kernel():
     t = interleaved({"ours": mover(4096, 500, 1), **peaks})
     work = (4096 * 500 * operations(chain), 4e9)
     peak = min((t[width] for width in peaks), key=sum)
-    result = speed_up("kernel's FLOP/s / the core's peak", t["ours"], peak, None, work)
+    result = speed_up("kernel's FLOP/s / the core's peak", t["ours"], peak, work)
     fresh = numba.njit(kernels.advance.py_func)  # cached code cannot be inspected
     fresh.compile(kernels.advance.signatures[0])
     widest = re.findall(
@@ -106,10 +148,10 @@ def kernel():
     }
 
     t = interleaved({count: mover(2**17, 30, count) for count in (2, 1)})
-    yield speed_up("kernel, two threads / one", *t.values(), 1.7, (2**17 * 30,) * 2)
+    yield speed_up("kernel, two threads / one", *t.values(), (2**17 * 30,) * 2)
     batches = (gymnasium.make_vec("BistableChain-v0", 2**16, threads=count) for count in (2, 1))
     t = interleaved({env: stepper(env, 50) for env in batches})
-    yield speed_up("65,536 environments, two threads / one", *t.values(), None, (2**16 * 50,) * 2)
+    yield speed_up("65,536 environments, two threads / one", *t.values(), (2**16 * 50,) * 2)
 
 
 def start_up():
@@ -125,11 +167,10 @@ def start_up():
     yield row(
         "import of Numba and Gymnasium / write, in time",
         np.divide(peer, ours).tolist(),
-        0.5,
         **seconds,
     )
 
 
 def measure():
-    for part in (environments, kernel, start_up):
+    for part in (environments, rigs, kernel, start_up):
         yield from part()

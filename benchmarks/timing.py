@@ -15,14 +15,14 @@ def interleaved(jobs, repeats=9, warm_up=True):
     return {name: values[-repeats:] for name, values in seconds.items()}
 
 
-def row(name, ratios, goal=None, **figures):
+def row(name, ratios, **figures):
     """A result: the median and range of a ratio, and the figures behind it."""
     spread = {"ratio": statistics.median(ratios), "low": min(ratios), "high": max(ratios)}
-    return {"name": name, **spread, "goal": goal, **figures}
+    return {"name": name, **spread, **figures}
 
 
-def speed_up(name, ours, peer, goal=None, work=(1, 1)):
+def speed_up(name, ours, peer, work=(1, 1)):
     """Our rate over the peer's, round by round. `work` is what each does in a round."""
     ratios = [(work[0] / a) / (work[1] / b) for a, b in zip(ours, peer, strict=True)]
     rates = [amount / statistics.median(x) for amount, x in zip(work, (ours, peer), strict=True)]
-    return row(name, ratios, goal, ours_per_second=rates[0], peer_per_second=rates[1])
+    return row(name, ratios, ours_per_second=rates[0], peer_per_second=rates[1])

@@ -77,7 +77,7 @@ def _controller(
     chain = choice.over(loaded.chain if loaded else default_chain(start))
     if trials is not None and isinstance(loaded, Policy):
         raise InputError("--trials takes this package's own agents and planners, and no other")
-    unmeasured = {"velocity_noise": 0.0} if "positions_only" in noise else {}
+    unmeasured: dict[str, Any] = {"velocity_noise": 0.0} if "positions_only" in noise else {}
     bench = dataclasses.replace(usual_noise(chain), **unmeasured | noise)
     controller = Controller.pick(chain, loaded, noise=bench, **search)
     if bench.needs_estimate and controller.agent is None:

@@ -86,17 +86,13 @@ def find_shipped(chain: Chain) -> Agent | None:
     return agent.on(chain) if fits else None
 
 
-def _alike(a: Any, b: Any) -> bool:
+def _alike(a: Any, b: Any, smoothed: bool = False) -> bool:
     """The smoothing of a measured curve differs in its last digits between processors."""
     if isinstance(a, dict) and isinstance(b, dict):
-        if a.keys() == b.keys() == {"extensions", "forces"}:
-            return all(
-                len(a[x]) == len(b[x]) and np.allclose(a[x], b[x], 0, 1e-5 * np.ptp(a[x])) for x in a
-            )
-        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_alike, a, b))
-    return bool(a == b)
+        return a.keys() == b.keys() and all(_alike(a[x], b[x], smoothed or x == "curve") for x in a)
+    if not (isinstance(a, list) and isinstance(b, list) and len(a) == len(b)):
+        return bool(a == b)
+    return np.allclose(a, b, 0, 1e-5 * np.ptp(a)) if smoothed else all(map(_alike, a, b))
 
 
 def shipped_agent(chain: Chain) -> Agent:

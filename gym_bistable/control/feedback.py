@@ -24,6 +24,7 @@ class Feedback:
         self.state: Floats = np.empty(0)
         self.written = False
         self._estimator = Estimator(agent.chain, noise)
+        self._memory = self._last = self.state
 
     def command(self, deformations: ArrayLike, velocities: ArrayLike | None = None) -> float:
         """As `Agent.command`, for the latest reading, which is `noise.delay` steps old."""
@@ -37,5 +38,5 @@ class Feedback:
             self._memory, (self.state,) = self._estimator.begin(reading[None])
         extensions, speeds = np.split(self.state, 2)
         self.written = self.agent.is_written(extensions, speeds, self.target)
-        self._last: Floats = np.array([self.agent.command(extensions, speeds, self.target)])
+        self._last = np.array([self.agent.command(extensions, speeds, self.target)])
         return float(self._last[0])

@@ -36,9 +36,7 @@ class Race(PathSearch):
         found: list[Floats] = []
         for attempt, horizon in enumerate(horizons):
             steps = min(round(self.usual_steps * horizon), self.longest)
-            guess = (
-                self.roundabout_path(steps) if roundabout and attempt % 2 else self.guess_path(steps)
-            )
+            guess = (self.roundabout_path if roundabout and attempt % 2 else self.guess_path)(steps)
             if guess is None or guess.shape[1] > self.longest + 1:
                 continue
             if (path := self.relaxed(guess)) is not None:
@@ -66,8 +64,8 @@ def _reach(chain: Chain, target: str) -> Floats:
         edge = [x for x in edges if x * well >= 0]
         safe = min(safe, part.scale * (part.law.energy(edge) - part.law.energy(well)).min())
     stiffness = [part.slope(well) for part, well in zip(chain.parts, wells, strict=True)]
-    stiffness += [part.coupling for part in chain.parts[: s.couplings]]
+    couplings = [part.coupling for part in chain.parts[: s.couplings]]
     reach = np.full(2 * s.size, np.inf)
-    reach[: s.elastic] = np.sqrt(safe / 3 / np.array(stiffness))
+    reach[: s.elastic] = np.sqrt(safe / 3 / np.r_[stiffness, couplings])
     reach[s.size :][: s.free] = np.sqrt(safe / 3 / chain.scales.masses)
     return reach

@@ -95,7 +95,7 @@ class Search:
         if n <= _SHORT_CHAIN and not (self._misses >= _PLAIN_TRIES and self._misses % 2):
             return actions
         # In a long or sluggish chain the solver would write the easy outer springs and stop. So it
-        # is shown the spring at the wall alone, then one more at a time, each with a later deadline.
+        # is shown the spring at the wall alone, then one more at a time, with later deadlines.
         earliest = choose([0.5, 0.65, 0.8, 1.0])
         for shown in range(1, n + 1):
             width, iterations = (2.0, 20) if shown < n else (AIM, _ITERATIONS)

@@ -86,7 +86,8 @@ class Estimator:
         slopes = slopes[:, : self.size, :count].T
         after = self._moved(points)[:count]
         kicks = doubt * (abs(after - states)[:, s.size :][:, : s.free] + self.usual_kicks)
-        push = np.hypot(self.noise.force_noise * chain.max_command, doubt * commands * (not s.stage))
+        gain_error = 0.0 if s.stage else doubt
+        push = np.hypot(self.noise.force_noise * chain.max_command, gain_error * commands)
         stray = np.dstack([self.kicks * kicks[:, None], slopes[..., -1] * push[:, None]])
         return after, slopes[..., :-1] @ covariances @ slopes[..., :-1].mT + stray @ stray.mT
 

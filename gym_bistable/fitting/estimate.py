@@ -112,7 +112,7 @@ class Search:
             return 0.0
         prior = np.column_stack([self.whiten, self.offset])
         system = [e.follow(run, True)[2].reshape(-1, len(values) + 1) for run in self.runs]
-        small = np.linalg.qr(np.vstack([prior, *system]), "r")
+        small = np.asarray(np.linalg.qr(np.vstack([prior, *system]), "r"))
         room = (low - values) / size, (high - values) / size
         move = size * lsq_linear(small[:, :-1] * size, -small[:, -1], room, "bvls").x
         # The derivatives leave out the filter's gains, so the cost cannot judge a small step.

@@ -87,8 +87,8 @@ class Run:
         course = Course(start, durations, 0 * durations, np.empty(0), tracks, sight, nudges)
         if record.forces is not None and not s.stage:
             return course._replace(commands=record.forces[:-1].repeat(np.diff(self.frames)))
-        places = record.commands if self.stage is None else self.stage
-        return course if places is None else self._along(course, places)
+        way = record.commands if self.stage is None else self.stage
+        return course if way is None else self._along(course, way)
 
     def _along(self, course: Course, places: Floats) -> Course:
         """`course`, with a stage's command that passes through `places` (m) at the frames."""

@@ -8,8 +8,8 @@ from gym_bistable.training import mlp
 from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles
 from gym_bistable.training.route.guides import TAIL, Guides
 
-_RUNS, _STEPS, _BATCHES = 512, 12, 40
-LESSONS = _RUNS * _STEPS * _BATCHES  # simulated steps
+_RUNS, _STEPS = 512, 12
+_LESSONS_PER_STEP, _MOST_BATCHES = 90, 320  # for each step of a path; and of `_RUNS` runs
 
 _SHAKE = 0.08  # the strongest noise on an action
 _NEAR = 0.5  # of the paths' extent, beyond which linear feedback is no teacher
@@ -23,7 +23,8 @@ class Imitation:
     def __init__(self, net: Net, guides: Guides, random: np.random.Generator) -> None:
         self.net, self.work = net, mlp.workspace(net, _SAMPLES)
         batch, lessons = Batch(Settings(guides.chain), _RUNS), []
-        for _ in range(_BATCHES):
+        wanted = _LESSONS_PER_STEP * int(guides.steps.sum())
+        for _ in range(min(_MOST_BATCHES, 1 + wanted // (_RUNS * _STEPS))):
             p, shake = random.integers(len(guides.steps), size=_RUNS), _SHAKE * random.random(_RUNS)
             t = (random.uniform(-0.15, 1, _RUNS).clip(0) * (guides.steps[p] + TAIL / 2)).astype(int)
             batch.reset()

@@ -27,16 +27,17 @@ from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
 
 ROLLOUTS = 32
-MAX_HORIZON = 1000
+MAX_HORIZON = 2000
 
 # The rows of a `standing`, which has a column for each transition.
-# They are running means of its failures and of those that were not near misses, and its steps when
-# it last held, or 0.
-TROUBLE, LOST, STEPS = range(3)
+# They are running means of its failures and of those that were not near misses, its steps when it
+# last held, or 0, and odds that grow for as long as it fails.
+TROUBLE, LOST, STEPS, DEBT = range(4)
 
 _SETTLED = 0.2  # a running mean of failures that is as good as none
 _NEAR_MISS = 1.6  # the highest use of a limit that descent mends without a guide
 _PRIORITY = 6.0  # how much more often one that always fails is drawn
+_DEBT = 3.0  # what each failure adds to those odds
 _HURRY = 0.9  # the share of its present steps, from which one that holds should be home
 _GROUPS = 4  # of rollouts of like length, of which one is run
 _TUBE = 0.5  # of the paths' extent: a rollout that strays further has lost its guide
@@ -48,6 +49,7 @@ def review(standing: Floats, score: Score) -> None:
     held = np.array([protocol.holds for protocol in score.transitions])
     near = held | np.array([_near_miss(protocol) for protocol in score.transitions])
     standing[:STEPS] += 0.4 * (~np.array([held, near]) - standing[:STEPS])
+    standing[DEBT] = np.where(held, 0.9 * standing[DEBT], standing[DEBT] + _DEBT)
     standing[STEPS, near] = np.array([protocol.steps for protocol in score.transitions])[near]
 
 
@@ -81,7 +83,7 @@ class Practice:
 
     def gradient(self, standing: Floats, random: np.random.Generator) -> tuple[Singles, int, Flags]:
         """Of one batch of rollouts. Also their steps, and which of them met with success."""
-        trouble, misses, own = standing
+        trouble, misses, own, debt = standing
         guided = (self.guide >= 0) & (misses >= _SETTLED)
         usual = np.quantile(np.where(own > 0, own, self.longest), 0.9)
         lost = ~guided & (misses >= 0.5)
@@ -89,7 +91,7 @@ class Practice:
         dues = np.where((self.guide >= 0) & ~guided, np.minimum(dues, 1.05 * self.planned), dues)
         dues = np.where(lost, 0.6 * usual, dues)
 
-        odds, count = (1 + _PRIORITY * trouble) * (dues + 1), _GROUPS * ROLLOUTS
+        odds, count = (1 + _PRIORITY * trouble + debt) * (dues + 1), _GROUPS * ROLLOUTS
         k = random.choice(len(odds), count, p=odds / odds.sum())
         free = random.random(count) < _FREE_STARTS * (self.chain.start_margin > 0)
         underway = (self.guide[k] >= 0) & ~free & (random.random(count) < 0.5)

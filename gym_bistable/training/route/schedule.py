@@ -11,6 +11,8 @@ PLAN, IMITATE, PRACTISE, REPAIR = "planning", "imitating", "practising", "planni
 # Laid over the chain's TD3 recipe, for the last leg.
 HANDOVER = {"n_timesteps": 16_000, "learning_rate": "lin_0.001", "buffer_size": 50_000}
 
+_BRISK = 3.2  # the steps of a usual write over n², as on the paper's chain
+
 
 class Leg(NamedTuple):
     """`steps` are tries for each transition, or updates whose learning rate falls from `rate`."""
@@ -37,11 +39,19 @@ class Route:
         if warm:
             return replace(cls.for_chain(chain), lessons=0)
         s, n = chain.structure, chain.n
-        if s.limits or s.stage or s.nested:
-            return cls(96, 8, 4000, 1000, 1.5e-4) if n <= 3 else cls(128, 4, 8000, 3000, 2e-4)
+        if s.limits or s.stage or s.nested:  # limits ask for a very exact imitation
+            if n > 3:
+                return cls(128, 3, 40_000, 2000, 3e-5)
+            return cls(96, 4 if s.nested else 8, 24_000, 600, 3e-5)
+        # The more steps a swing takes, the more a change of the weights is magnified.
+        slow = min(max(chain.scales.usual_time / chain.dt / n**2 / _BRISK, 1.0), 4.0)
+        rate = 1e-3 / slow**1.5
         if n <= 3:
-            return cls(96, 3, 4000, 500, 2e-4)
-        return cls(96, 1, 3000, 1200, 1e-3) if n == 4 else cls(96, 0, 0, 3000, 2e-3)
+            width, tries = (64, 2) if slow < 1.3 else (96, 3)
+            return cls(width, tries, round(15 * slow) * 100, 100 * max(5, round(10 / slow)), rate)
+        if n == 4:
+            return cls(96, 1, round(40 * slow) * 100, 1000, rate)
+        return cls(96, 0, 0, 3000, 2 * rate)
 
     def legs(self) -> Iterator[Leg]:
         """The route ends after the first round of practice in which every transition holds."""

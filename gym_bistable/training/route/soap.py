@@ -19,7 +19,7 @@ class Soap:
         for i, (rows, columns) in enumerate(self.shapes):
             self.arrays[f"moments{i}"] = np.zeros((2, rows, columns), np.float32)
             for side, size in (("left", rows), ("right", columns)):  # a covariance, and its basis
-                self.arrays[f"{side}{i}"] = np.float32([np.zeros((size, size)), np.eye(size)])
+                self.arrays[f"{side}{i}"] = np.array([0 * np.eye(size), np.eye(size)], np.float32)
 
     def update(self, gradient: Singles, number: int, rate: float) -> None:
         """The `number`-th update, from 1."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -14,9 +15,10 @@ from gym_bistable.envs.task import observation_size
 from gym_bistable.files.npz import Arrays
 from gym_bistable.physics.states import Transition, transitions
 from gym_bistable.training import mlp
-from gym_bistable.training.route import imitation, practice
+from gym_bistable.training.route import practice
 from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
+from gym_bistable.training.route.imitation import Imitation
 from gym_bistable.training.route.schedule import IMITATE, PLAN, PRACTISE, REPAIR, Leg
 from gym_bistable.training.route.soap import Soap
 from gym_bistable.training.runs.folder import Job, RunFolder
@@ -25,6 +27,7 @@ from gym_bistable.training.runs.history import SCORED_AT_THE_END, History, Stage
 MAX_PLANNED = 256  # transitions, in one leg
 
 _PLANNED_TOGETHER = 64  # between two chances of a checkpoint
+_PULL = 0.6  # of imitation, beside the gradient of practice
 _WARM_UP = 30  # updates over which the learning rate rises
 
 
@@ -35,7 +38,8 @@ class _Counters:
     timesteps: int = 0
     usual_norm: float = 0.0  # of the gradient
     seconds: float = 0.0
-    failing: list[int] = dataclasses.field(default_factory=list)  # after the last practice
+    failing: list[int] = dataclasses.field(default_factory=list)  # after the last scoring
+    relearned: list[int] = dataclasses.field(default_factory=list)  # failing as this leg began
 
 
 class RouteRun:
@@ -50,7 +54,7 @@ class RouteRun:
         layers = job.start.actor if job.start else self._new_layers(job.route.width)
         self.net = mlp.flatten(layers, self.activation)
         self.optimiser, self.atlas = Soap(self.net), Atlas(self.chain)
-        self.standing = np.zeros((3, len(self.transitions)))
+        self.standing = np.zeros((4, len(self.transitions)))
         self.standing[: practice.STEPS] = 1.0
         self.record = History(job.about, SCORED_AT_THE_END)
 
@@ -78,7 +82,7 @@ class RouteRun:
                 self._review()
             while c.leg < len(self.legs):
                 leg = self.legs[c.leg]
-                (self._plan if leg.kind in (PLAN, REPAIR) else self._learn)(leg)
+                {IMITATE: self._imitate, PRACTISE: self._practise}.get(leg.kind, self._plan)(leg)
                 finished = leg.kind == PRACTISE and self.record.mastered
                 c.leg, c.done = len(self.legs) if finished else c.leg + 1, 0
         self._checkpoint()
@@ -118,32 +122,48 @@ class RouteRun:
             self.atlas.search(part, random, wary=leg.kind == REPAIR)
             c.done += 1
 
-    def _learn(self, leg: Leg) -> None:
-        c = self.counters
-        if leg.kind == IMITATE and not self.atlas.paths:
+    def _imitate(self, leg: Leg) -> None:
+        if not (lessons := self._lessons(list(self.atlas.paths))):
             return
+        for random in self._updates(leg):
+            self._update(lessons.gradient(random), leg)
+        self.counters.timesteps += len(lessons.lessons)
+        self._review()
+
+    def _practise(self, leg: Leg) -> None:
+        """For the first half, it also imitates the paths of what has been failing."""
+        c, every = self.counters, max(50, len(self.transitions) // 5)
         if c.done == 0:
-            self.optimiser, c.usual_norm = Soap(self.net), 0.0
-        if leg.kind == IMITATE:
-            guides = Guides.along(self.chain, list(self.atlas.paths.items()))
-            lessons, every = imitation.Imitation(self.net, guides, self._random(0)), leg.steps
-        else:
-            drills = practice.Practice(self.net, self.job.settings, self.transitions, self.atlas)
-            every = max(50, len(self.transitions) // 5)
-        while c.done < leg.steps:
-            self._pause(leg, leg.steps)
-            c.done += 1
-            if leg.kind == IMITATE:
-                gradient = lessons.gradient(self._random(c.done))
-                c.timesteps += imitation.LESSONS * (c.done == leg.steps)
-            else:
-                gradient, steps, successes = drills.gradient(self.standing, self._random(c.done))
-                c.timesteps += steps
-                for success in successes.tolist():
-                    self.record.count(success)
+            c.relearned = c.failing
+        drills = practice.Practice(self.net, self.job.settings, self.transitions, self.atlas)
+        lessons = self._lessons([self.transitions[k] for k in c.relearned])
+        for random in self._updates(leg):
+            gradient, steps, successes = drills.gradient(self.standing, random)
+            c.timesteps += steps
+            for success in successes.tolist():
+                self.record.count(success)
+            if lessons and 2 * c.done < leg.steps:
+                pull = lessons.gradient(random)
+                size = min(float(np.linalg.norm(gradient)), 2 * c.usual_norm)
+                gradient += pull * (_PULL * size / np.linalg.norm(pull))
             self._update(gradient, leg)
             if (leg.steps - c.done) % every == 0:
                 self._review()
+
+    def _lessons(self, wanted: list[Transition]) -> Imitation | None:
+        if not (paths := [(x, self.atlas.paths[x]) for x in wanted if x in self.atlas.paths]):
+            return None
+        return Imitation(self.net, Guides.along(self.chain, paths), self._random(0))
+
+    def _updates(self, leg: Leg) -> Iterator[np.random.Generator]:
+        """The random numbers of each update that is left."""
+        c = self.counters
+        if c.done == 0:
+            self.optimiser, c.usual_norm = Soap(self.net), 0.0
+        while c.done < leg.steps:
+            self._pause(leg, leg.steps)
+            c.done += 1
+            yield self._random(c.done)
 
     def _update(self, gradient: mlp.Singles, leg: Leg) -> None:
         c = self.counters
