@@ -46,9 +46,7 @@ def environments():
 
 def mujoco_chain(timestep):
     """Two masses and a stage in series, on trusses, since MuJoCo has no spring from a table."""
-    sites = (
-        "".join(f'<site name="{{0}}{x}" pos="0 {x}0.1 0"/>' for x in "+-") + '<site name="{0}"/>'
-    )
+    sites = '<site name="{0}"/><site name="{0}+" pos="0 0.1 0"/><site name="{0}-" pos="0 -0.1 0"/>'
     bodies = "".join(
         f'<body pos="{-0.022 * i} 0 0"><joint name="j{i}" type="slide" axis="1 0 0" damping="0.1"/>'
         f'<inertial pos="0 0 0" mass="0.1" diaginertia="1 1 1"/>{sites.format(i)}</body>'
@@ -72,10 +70,8 @@ def rigs():
     """Both take RK4 steps of the same length, on one thread."""
     ours = gymnasium.make_vec("BistableShells-v0", 1024, threads=1)
     chain, copies = ours.unwrapped.chain, 16
-    model, pushes = (
-        mujoco_chain(chain.substep),
-        np.random.default_rng(0).normal(size=(copies, 100, 1)),
-    )
+    model = mujoco_chain(chain.substep)
+    pushes = np.random.default_rng(0).normal(size=(copies, 100, 1))
     data, pushes = mujoco.MjData(model), pushes.repeat(chain.rk4_substeps, axis=1)
     start = np.zeros((copies, mujoco.mj_stateSize(model, mujoco.mjtState.mjSTATE_FULLPHYSICS)))
     t = interleaved(

@@ -24,6 +24,7 @@ _END = 0.1  # of an error of one tolerance, in the target
 _EFFORT = 20.0  # of a correction as large as the drive's limit
 _LIMIT = 10.0  # of a change by all the room to a limit, where the path takes it all
 
+_SETTLING = 40  # more steps at rest, so that the feedback there is steady
 _SHAKES = np.linspace(0.1, 1, 16)  # of the strongest noise on an action, in each trial of a path
 
 
@@ -45,10 +46,12 @@ class Guides:
         length, targets = steps.max() + TAIL, [target for (_, target), _ in paths]
         states = np.repeat([[at_rest(chain, target)] for target in targets], length, axis=1)
         actions = np.zeros((len(paths), length))
+        floating = np.isinf(tolerances(chain))  # where such a rig ends is of no account
         for p, (_, path) in enumerate(paths):
+            states[p][:, floating] = path[:-1, -1][floating]
             states[p, : steps[p]], actions[p, : steps[p]] = path[:-1, :-1].T, path[-1, :-1]
         moving = np.arange(length) < steps[:, None]
-        extent = np.maximum(states[moving].std(axis=0), np.nan_to_num(tolerances(chain), posinf=0))
+        extent = np.maximum(states[moving].std(axis=0), tolerances(chain))
         bits = np.array([parse_state(target, chain.n) for target in targets], float)
         gains = _regulator(chain, states, actions, moving, extent)
         return cls(chain, steps, bits, states, actions, gains, extent)
@@ -56,7 +59,7 @@ class Guides:
     def near(self, p: Indices, t: Indices, scatter: Floats, random: np.random.Generator) -> Floats:
         """States (B, S) around step `t` of the paths `p`, by shares `scatter` of their extent."""
         noise = random.normal(size=(len(p), len(self.extent)))
-        return self.states[p, t] + scatter[:, None] * self.extent * noise
+        return self.states[p, t] + scatter[:, None] * np.nan_to_num(self.extent, posinf=0) * noise
 
     def advice(self, batch: Batch, p: Indices, t: Indices) -> tuple[Floats, Floats]:
         """For chains near step `t` of the paths `p`: the actions, and how far off they are."""
@@ -87,15 +90,14 @@ def _regulator(
     gains, points = np.empty_like(states), np.zeros((size + 1, padded(count)))
     uses, width = np.zeros((chain.structure.gauges, padded(count))), padded(count)
     value = np.tile(TAIL * at_the_end + on_the_way, (count, 1, 1))
-    for t in reversed(range(length)):
+    for t in [length - 1] * _SETTLING + [*reversed(range(length))]:
         points[:-1, :count], points[-1, :count] = states[:, t].T, actions[:, t] * chain.max_command
         motion = model.params, chain.dt, chain.rough_substeps
         local = linearise(model.rig, points, *motion)[..., :count].transpose(2, 1, 0)
         advance(model.rig, points, points[size:], *motion, uses, 0, width)
         local[..., -1] *= chain.max_command
-        nearness = np.clip(uses[:, :count].T, 0, 1) * (
-            np.arange(len(uses)) < chain.structure.elastic
-        )
+        nearness = np.clip(uses[:, :count].T, 0, 1)
+        nearness[:, chain.structure.elastic + chain.structure.nested :] = 0.0
         moves, gauges = local[:, :size], _LIMIT * nearness[..., None] * local[:, size:]
         cost = moves.mT @ value @ moves + gauges.mT @ gauges
         effort = _EFFORT / np.maximum(1 - actions[:, t] ** 2, 0.1)

@@ -28,10 +28,12 @@ class Imitation:
             p, shake = random.integers(len(guides.steps), size=_RUNS), _SHAKE * random.random(_RUNS)
             t = (random.uniform(-0.15, 1, _RUNS).clip(0) * (guides.steps[p] + TAIL / 2)).astype(int)
             batch.reset()
-            observations = batch.place(guides.near(p, t, shake / 10, random), guides.bits[p])
+            home = t >= guides.steps[p]  # there, it must learn to calm whatever rings
+            states = guides.near(p, t, shake * np.where(home, 1.0, 0.1), random)
+            observations = batch.place(states, guides.bits[p])
             for step in range(_STEPS):
                 actions, distance = guides.advice(batch, p, t + step)
-                kept = (t + step < guides.steps[p] + TAIL) & (distance < _NEAR)
+                kept = (home | (t + step < guides.steps[p] + TAIL)) & (distance < _NEAR)
                 lessons.append(np.column_stack([observations, actions])[kept])
                 batch.actions[:] = actions + shake * random.normal(size=_RUNS)
                 observations = batch.step()[0]

@@ -13,6 +13,7 @@ import numpy as np
 from gym_bistable.control.multiple_shooting import relax
 from gym_bistable.control.path_search import PathSearch, stretched
 from gym_bistable.control.planner import first_protocol, search_for
+from gym_bistable.control.search import LIMIT_AIM
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.motion import at_rest, simulate
@@ -95,9 +96,11 @@ class _Sketch(PathSearch):
         return [path for path, cost in closed if cost <= _FINE]
 
     def _eased(self, path: Floats, goal: float, effort: float = 0.0) -> tuple[Floats, float]:
-        box = self.box(0.6)
+        s, widths = self.chain.structure, np.full_like(self.tolerances, 0.6)
+        widths[s.cells : s.elastic] = 0.05  # a stiff coupling would ring past the tolerances
+        box = self.box(widths)
         allowed = box.allowed.copy()
-        allowed[: self.chain.structure.elastic] = _ROOM
+        allowed[: s.elastic + s.nested] *= _ROOM / LIMIT_AIM  # of a floating rig, the travel too
         box = box._replace(
             gain=_COMMAND * box.gain,
             weight=0.3 * box.weight,
