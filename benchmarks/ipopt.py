@@ -13,9 +13,9 @@ import numpy as np
 from rigs import MASS_IN_MASS, SHELLS
 
 from gym_bistable import write
-from gym_bistable.control.path_search import PathSearch
+from gym_bistable.control.planning.path_search import PathSearch
+from gym_bistable.control.planning.search import LIMIT_AIM, stretch
 from gym_bistable.control.protocol import judge
-from gym_bistable.control.search import LIMIT_AIM, stretch
 from gym_bistable.physics.laws import Curve
 from gym_bistable.physics.states import transitions
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gym_bistable import Chain, load_chain, write
-from gym_bistable.control.diagnosis import find_remedy
+from gym_bistable.control.planning.diagnosis import find_remedy
 from gym_bistable.physics.cell import Cell, Part
 from gym_bistable.physics.states import transitions
 

@@ -67,7 +67,7 @@ def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -
     """For the planner, this plans again with one setting after another loosened."""
     if failed.method == "agent":
         return "Try --method planner, or train an agent on this chain."
-    from gym_bistable.control.diagnosis import find_remedy, weakness
+    from gym_bistable.control.planning.diagnosis import find_remedy, weakness
 
     chain, ends = controller.chain, (failed.start, failed.target)
     if controller.time_limit:

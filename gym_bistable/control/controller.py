@@ -11,7 +11,7 @@ from gym_bistable.common.progress import Progress, silent
 from gym_bistable.common.threads import cores
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import find_shipped, shipped_agent
-from gym_bistable.control.lookout import Lookout, OutOfTime
+from gym_bistable.control.planning.lookout import Lookout, OutOfTime
 from gym_bistable.control.policy import Policy
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.control.score import Score
@@ -107,7 +107,7 @@ class Controller:
         return Score(done)
 
     def _plan(self, ends: Transition, progress: Progress, stop: threading.Event) -> Protocol:
-        from gym_bistable.control import planner, sturdy
+        from gym_bistable.control.planning import planner, sturdy
 
         lookout = Lookout(self.time_limit, progress, stop)
         try:

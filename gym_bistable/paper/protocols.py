@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_bistable.control.planner import plan
+from gym_bistable.control.planning.planner import plan
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.paper.agents import carried, dampings, first_agent
 from gym_bistable.paper.request import Request, Row

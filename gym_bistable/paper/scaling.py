@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_bistable.control.planner import plan
+from gym_bistable.control.planning.planner import plan
 from gym_bistable.control.score import Score
 from gym_bistable.paper.agents import carried, dampings, first_agent, trained
 from gym_bistable.paper.minimum import best_damping, exponent

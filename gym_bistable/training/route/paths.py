@@ -10,10 +10,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gym_bistable.control.multiple_shooting import relax
-from gym_bistable.control.path_search import PathSearch, stretched
-from gym_bistable.control.planner import first_protocol, search_for
-from gym_bistable.control.search import LIMIT_AIM
+from gym_bistable.control.planning.multiple_shooting import relax
+from gym_bistable.control.planning.path_search import PathSearch, stretched
+from gym_bistable.control.planning.planner import first_protocol, search_for
+from gym_bistable.control.planning.search import LIMIT_AIM
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.motion import at_rest, simulate

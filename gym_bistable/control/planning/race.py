@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gym_bistable.control import shooting
-from gym_bistable.control.ensemble import draw_ensemble, narrowed
-from gym_bistable.control.path_search import PathSearch
+from gym_bistable.control.planning import shooting
+from gym_bistable.control.planning.ensemble import draw_ensemble, narrowed
+from gym_bistable.control.planning.path_search import PathSearch
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain

@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.control.descent import descend
+from gym_bistable.control.planning.descent import descend
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.kernels import advance, linearise, padded
 from gym_bistable.physics.model import Rig

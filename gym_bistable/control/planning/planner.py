@@ -8,9 +8,9 @@ begins again from other guesses, at horizons around the best so far.
 import math
 
 from gym_bistable.common.errors import real
-from gym_bistable.control.path_search import PathSearch
+from gym_bistable.control.planning.path_search import PathSearch
+from gym_bistable.control.planning.search import Search
 from gym_bistable.control.protocol import Protocol, judge
-from gym_bistable.control.search import Search
 from gym_bistable.envs.task import check_tolerances
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain

@@ -10,8 +10,8 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.control.planner import plan
-from gym_bistable.control.search import MAX_HORIZON
+from gym_bistable.control.planning.planner import plan
+from gym_bistable.control.planning.search import MAX_HORIZON
 from gym_bistable.physics.chain import NUMERICAL, Chain
 
 _EFFORT = 0.1

@@ -11,10 +11,10 @@ from itertools import count, islice, pairwise, product
 import numpy as np
 
 from gym_bistable.control.bench import bench_test
-from gym_bistable.control.path_search import PathSearch
-from gym_bistable.control.planner import plan
+from gym_bistable.control.planning.path_search import PathSearch
+from gym_bistable.control.planning.planner import plan
+from gym_bistable.control.planning.race import Race
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.control.race import Race
 from gym_bistable.envs.task import Noise, check_tolerances
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain

@@ -8,14 +8,14 @@ A rig with limits, a stage or inner masses is left to `margin`.
 
 import numpy as np
 
-from gym_bistable.control import shooting
 from gym_bistable.control.bench import bench_test, usual_noise
-from gym_bistable.control.ensemble import draw_ensemble
-from gym_bistable.control.margin import plan_with_margin
-from gym_bistable.control.path_search import PathSearch
-from gym_bistable.control.planner import plan, search_for
+from gym_bistable.control.planning import shooting
+from gym_bistable.control.planning.ensemble import draw_ensemble
+from gym_bistable.control.planning.margin import plan_with_margin
+from gym_bistable.control.planning.path_search import PathSearch
+from gym_bistable.control.planning.planner import plan, search_for
+from gym_bistable.control.planning.search import stretch
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.control.search import stretch
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gym_bistable.control import lookout
+from gym_bistable.control.planning import lookout
 from gym_bistable.physics.arithmetic import Floats
 
 Evaluation = TypeVar("Evaluation")

@@ -14,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gym_bistable.common.jit import compiled
-from gym_bistable.control.descent import descend
-from gym_bistable.control.shooting import Problem, beyond
+from gym_bistable.control.planning.descent import descend
+from gym_bistable.control.planning.shooting import Problem, beyond
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.kernels import advance, linearise, padded
 from gym_bistable.physics.model import Rig

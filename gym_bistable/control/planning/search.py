@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from gym_bistable.common.errors import whole
-from gym_bistable.control import lookout, shooting
+from gym_bistable.control.planning import lookout, shooting
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.envs.task import succeeded, tolerances
 from gym_bistable.physics import equations, kernels

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.control.multiple_shooting import relax
+from gym_bistable.control.planning.multiple_shooting import relax
+from gym_bistable.control.planning.search import TIGHTER, Search, shortened, stretch
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.control.search import TIGHTER, Search, shortened, stretch
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 

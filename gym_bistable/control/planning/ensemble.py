@@ -3,8 +3,8 @@
 import numpy as np
 
 from gym_bistable.control.bench import begin_trials
-from gym_bistable.control.search import Search
-from gym_bistable.control.shooting import Problem
+from gym_bistable.control.planning.search import Search
+from gym_bistable.control.planning.shooting import Problem
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.episodes import GAIN
 from gym_bistable.envs.settings import Settings
