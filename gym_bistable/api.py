@@ -29,7 +29,8 @@ def write(
     """A protocol from `start` at rest to `target`. Check its `holds`.
 
     `method` is "planner", "sturdy" (planned to survive `noise`) or "agent" (the shipped one).
-    With neither it nor `agent`, a shipped agent that fits the chain writes, or else the planner.
+    With neither it nor `agent`, a shipped agent that fits the chain writes, or else the planner,
+    as it always does for a stage.
     `chain` defaults to the agent's own, or else to as many built-in springs as `start` has bits.
     `seed` and `effort` steer the planners' search, and `time_limit` (s) ends it at its best.
 

@@ -35,7 +35,7 @@ _controller_options = stack(
         "--method",
         type=click.Choice(["planner", "agent", "sturdy"], case_sensitive=False),
         help="The shortest plan, the shipped agent, or a plan that bears noise. "
-        "By default a shipped agent if one fits, or else the planner.",
+        "By default the planner, unless a shipped agent fits a chain that a force drives.",
     ),
     click.option("--seed", type=int, default=0, help="For the planner, the sample and the trials."),
     click.option("--effort", type=float, default=1.0, metavar="X", help="Search X times as long."),
