@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import reference
+from rig_tools import example
 
 from gym_bistable import (
     Chain,
@@ -90,3 +91,11 @@ def test_writing_needs_no_torch(python):
         "print(*{'torch', 'matplotlib'} & {*sys.modules})"
     )
     assert python("-c", code).split() == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rig", ["shells", "mass_in_mass"])
+def test_the_rigs_agents_keep_every_limit(rig):
+    assert evaluate(example(rig), method="agent").held == 56
+    with pytest.raises(InputError, match="no shipped agent"):
+        shipped_agent(example(rig).replace(mass=0.101))

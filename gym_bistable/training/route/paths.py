@@ -21,6 +21,8 @@ from gym_bistable.physics.states import Transition
 
 Paths = Mapping[Transition, Floats]
 
+LONGEST_SHORT_CHAIN = 3
+
 _COMMAND, _ROOM = 0.92, 0.8  # the shares of the command, and of the room to a link's limit
 _ROUGH, _FINE = 2e-3, 2e-5  # the squared residual that a path may keep
 _EFFORT = 0.02  # the weight of a squared action beside it
@@ -36,6 +38,9 @@ def new_paths(
     search, sketch = search_for(chain, *transition, seed), _Sketch(chain, *transition, seed)
     if isinstance(search, PathSearch):
         return sketch.paths(sketch.fresh(most), known, most)
+    # In a long chain, joining is ten times as quick as planning.
+    if sketch.long and transition not in known and (joined := sketch.paths([], known, most)):
+        return joined
     if transition in known:
         actions = search.attempt(round(1.15 * known[transition].shape[1]), chain.max_steps)
     else:
@@ -59,6 +64,10 @@ def path_of(chain: Chain, start: str, actions: Floats) -> Floats:
 
 
 class _Sketch(PathSearch):
+    @property
+    def long(self) -> bool:
+        return self.chain.n > LONGEST_SHORT_CHAIN
+
     def fresh(self, most: int) -> list[Floats]:
         usual = min(self.chain.scales.usual_time / self.chain.dt, most)
         lengths = np.ceil(2 + usual * self.generator.uniform(0.9, 1.5, _GUESSES))
@@ -74,7 +83,9 @@ class _Sketch(PathSearch):
         joined.sort(key=lambda path: path.shape[1] * self.generator.uniform(1, 1.4))
         guesses = guesses + [path for path in joined[:1] if path.shape[1] < 2 * most]
         found = [path for guess in guesses for path in self.squeezed(guess)[-2:]]
-        return self.finished([path for path in found if path.shape[1] - 1 <= most])
+        if (sound := self.finished([x for x in found if x.shape[1] - 1 <= most])) or not self.long:
+            return sound
+        return self.finished([x for x in guesses if x.shape[1] - 1 <= most])
 
     def squeezed(self, guess: Floats) -> list[Floats]:
         """Ever shorter paths."""

@@ -37,7 +37,8 @@ class Route:
     def for_chain(cls, chain: Chain, warm: bool = False) -> "Route":
         """A `warm` start has ways of its own, which imitation would overwrite."""
         if warm:
-            return replace(cls.for_chain(chain), lessons=0)
+            cold = cls.for_chain(chain)
+            return replace(cold, tries=max(1, cold.tries), lessons=0, rate=min(cold.rate, 4e-4))
         s, n = chain.structure, chain.n
         if s.limits or s.stage or s.nested:  # limits ask for a very exact imitation
             if n > 3:
@@ -51,12 +52,14 @@ class Route:
             return cls(width, tries, round(15 * slow) * 100, 100 * max(5, round(10 / slow)), rate)
         if n == 4:
             return cls(96, 1, round(40 * slow) * 100, 1000, rate)
+        if n == 5:
+            return cls(128, 1, round(160 * slow) * 100, 600, rate / 2)
         return cls(96, 0, 0, 3000, 2 * rate)
 
     def legs(self) -> Iterator[Leg]:
         """The route ends after the first round of practice in which every transition holds."""
         if self.tries:
-            yield Leg(PLAN, self.tries)
+            yield Leg(PLAN if self.lessons else REPAIR, self.tries)
         if self.lessons:
             yield Leg(IMITATE, self.lessons, 5e-3)
         yield Leg(PRACTISE, self.updates, self.rate)

@@ -19,12 +19,13 @@ from gym_bistable.training.route import practice
 from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
 from gym_bistable.training.route.imitation import Imitation
+from gym_bistable.training.route.paths import LONGEST_SHORT_CHAIN
 from gym_bistable.training.route.schedule import IMITATE, PLAN, PRACTISE, REPAIR, Leg
 from gym_bistable.training.route.soap import Soap
 from gym_bistable.training.runs.folder import Job, RunFolder
 from gym_bistable.training.runs.history import SCORED_AT_THE_END, History, Stage
 
-MAX_PLANNED = 256  # transitions, in one leg
+MAX_PLANNED = {PLAN: 1024, REPAIR: 128}  # transitions, in one leg
 
 _PLANNED_TOGETHER = 64  # between two chances of a checkpoint
 _PULL = 0.6  # of imitation, beside the gradient of practice
@@ -109,8 +110,10 @@ class RouteRun:
     def _plan(self, leg: Leg) -> None:
         c = self.counters
         among = np.arange(len(self.transitions)) if leg.kind == PLAN else np.array(c.failing, int)
-        chosen = self._random(0).permutation(among)[:MAX_PLANNED]
+        chosen = self._random(0).permutation(among)[: MAX_PLANNED[leg.kind]]
         wanted: list[Transition] = [self.transitions[k] for k in chosen]
+        if self.chain.n > LONGEST_SHORT_CHAIN:  # few flips first, to be joined into the others
+            wanted.sort(key=lambda ends: sum(map(str.__ne__, *ends)))
         parts = [
             wanted[i : i + _PLANNED_TOGETHER] for i in range(0, len(wanted), _PLANNED_TOGETHER)
         ]
