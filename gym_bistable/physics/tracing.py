@@ -9,6 +9,7 @@ Traced functions share one convention for arguments. A number or a 1-D array ser
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 from llvmlite import ir
@@ -41,17 +42,31 @@ class Code(Protocol):
 
 
 class Symbol:
-    """A float64, or a vector of them, in the function that is being compiled."""
+    """A float64, or a vector of them, in the function that is being compiled.
+
+    In a loop, its instruction is emitted only when it is first needed. That finishes one end of a
+    long chain before it begins the other, so far fewer numbers spill from the registers.
+    """
 
     def __init__(self, code: "_Machine", value: Any) -> None:
-        self.code, self.value = code, value
+        self.code, self._value = code, value
+
+    @property
+    def value(self) -> Any:
+        if isinstance(self._value, partial):
+            self._value = self._value()
+        return self._value
 
     def _emit(self, operation: str, *operands: Any) -> Any:
         if not all(isinstance(x, Symbol | float) for x in operands):
             return NotImplemented
-        emit = getattr(self.code.builder, operation)
-        # "contract" allows fused multiply-adds, and no other rearrangement.
-        return Symbol(self.code, emit(*map(self.code.value, operands), flags=("contract",)))
+        code = self.code
+
+        def emit() -> Any:
+            # "contract" allows fused multiply-adds, and no other rearrangement.
+            return getattr(code.builder, operation)(*map(code.value, operands), flags=("contract",))
+
+        return Symbol(code, partial(emit) if code.looping else emit())
 
     def __add__(self, other: Any) -> Any:
         return self._emit("fadd", self, other)
@@ -97,6 +112,7 @@ class _Machine:
     def __init__(self, context: Any, builder: Any, width: int, rig: Any, column: Any) -> None:
         self.context, self.builder, self.width = context, builder, width
         self.rig, self.column, self.type = rig, column, self.shaped(_DOUBLE)
+        self.looping = False
 
     def shaped(self, element: Any) -> Any:
         return element if self.width == 1 else ir.VectorType(element, self.width)
@@ -182,8 +198,10 @@ class _Machine:
 
         count = self.context.cast(self.builder, times[1], times[0], types.intp)
         with cgutils.for_range(self.builder, count):
+            self.looping = True
             for slot, x in zip(slots, step(current()), strict=True):
                 self.builder.store(self.value(x), slot)
+            self.looping = False
         return current()
 
 
