@@ -235,3 +235,15 @@ def test_files_of_format_1_open():
     stored = json.loads((folder / "finished" / "result.json").read_text())
     score = evaluate(agent=folder / "finished")
     assert (score.held, score.mean_steps) == (stored["held"], pytest.approx(stored["mean_steps"]))
+
+
+def test_files_of_format_2_open():
+    """These files are as a release wrote them. Never regenerate them."""
+    folder = DATA / "format2"
+    chain = load_chain(folder / "chain.toml")
+    assert (chain.lag, chain.parts[1].mass, len(chain.errors.names)) == (0.00471559, 0.0957755, 14)
+    result = replay(folder / "protocol.csv", "000", chain)
+    assert (result.state, result.holds, result.breach) == ("001", True, None)
+    agent = load_agent(folder / "finished")
+    assert agent.chain.max_acceleration == 50
+    assert agent.act(np.linspace(-1, 1, 9)) == pytest.approx(0.43433, abs=1e-4)

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 from stable_baselines3 import TD3
@@ -32,7 +33,7 @@ def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
     agent = load_agent("run")
     assert evaluate(agent=agent).held == 56
     seen = np.random.default_rng(0).normal(size=(20, 9))
-    saved = agent_from_model(TD3.load("run/model.zip"), agent.chain)
+    saved = agent_from_model(TD3.load("run/model.zip", gymnasium.make("BistableChain-v0", eta=8)))
     assert saved.act(seen) == pytest.approx(agent.act(seen), abs=1e-6)
 
 
