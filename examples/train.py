@@ -2,6 +2,6 @@
 
 import gym_bistable
 
-# Without `method` this is TD3, which takes a minute and finds shorter protocols.
+# Without `method` it finds its own route, which takes longer and gives shorter protocols.
 run = gym_bistable.train(method="gradient")
 print(f"{run.score}; saved as {run.path}")
