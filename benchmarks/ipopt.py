@@ -143,13 +143,13 @@ def compare(name, chain):
             flush=True,
         )
     steps, seconds = np.transpose(rows)
-    shared = np.isfinite(steps[-1])
     for i, who in enumerate(
         ("planner", "planner, effort 0.1", "IPOPT, one start", f"IPOPT, {STARTS} starts")
     ):
+        solved = np.isfinite(steps[i])
         print(
-            f"{name}, {who}: {np.isfinite(steps[i]).sum()}/{SAMPLE} solved, "
-            f"{steps[i, shared].mean():.1f} mean steps on IPOPT's, {seconds[i].mean():.2f} s, "
+            f"{name}, {who}: {solved.sum()}/{SAMPLE} solved, {steps[i, solved].mean():.1f} mean "
+            f"steps beside the planner's {steps[0, solved].mean():.1f}, {seconds[i].mean():.2f} s, "
             f"{seconds[i].sum() / seconds[0].sum():.2g} times the planner's"
         )
 
