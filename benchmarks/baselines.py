@@ -82,21 +82,24 @@ def spread(values, form):
 
 def report(rows):
     tasks = [task for task in TASKS if select(rows, task=task)]
-    figure = new_figure(3 + 4 * len(tasks), 3.4)
-    panels = figure.subplots(1, len(tasks), sharey=True, squeeze=False)[0]
-    for task, axes in zip(tasks, panels, strict=True):
+    figure = new_figure(11, 5.5)
+    first, *others = tasks
+    panels = figure.subplot_mosaic(
+        [[first] * len(others), others] if others else [tasks], sharey=True
+    )
+    for task, axes in panels.items():
         for method, colour in zip(METHODS, COLOURS, strict=False):
             runs = [x for seed in SEEDS if (x := select(rows, task=task, method=method, seed=seed))]
             for index, curve in enumerate(runs):
                 steps, held = columns(curve, "steps", "share_held")
-                label = method.upper() if index == 0 and task == tasks[0] else None
+                label = method.upper() if index == 0 and task == first else None
                 axes.plot(steps, 100 * held, ".-", color=colour, lw=1, label=label)
             if runs:
                 held, ratio, seconds = ([x[-1][key] for x in runs] for key in HEADER[-3:])
                 cells = spread(held, ".0%"), spread(ratio, ".2f"), spread(seconds, ".0f")
                 print(task, method, f"{len(runs)} seeds", *cells, sep=" | ")
         axes.set(xscale="log", xlabel="training steps", title=f"task {task}", ylim=(-3, 103))
-    panels[0].set_ylabel("transitions held (%)")
+    figure.supylabel("transitions held (%)", size="medium")
     figure.legend(frameon=False, loc="outside right center")
     save(figure, SCORES.with_suffix(".png"))
 

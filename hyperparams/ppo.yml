@@ -10,7 +10,7 @@ BistableChain-v0: &base
   callback: gym_bistable.training.MatchEvaluation
   normalize: "dict(norm_obs=False)"
   policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU, log_std_init=-1.5)"
-  learning_rate: lin_0.003
+  learning_rate: lin_0.01
   n_steps: 64
   batch_size: 1024
   n_epochs: 6

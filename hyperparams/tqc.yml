@@ -9,7 +9,7 @@ BistableChain-v0: &base
   vec_env_wrapper: gym_bistable.training.batched
   callback: gym_bistable.training.MatchEvaluation
   policy_kwargs: "dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU, n_quantiles=10)"
-  learning_rate: lin_0.004
+  learning_rate: lin_0.01
   buffer_size: 1000000
   learning_starts: 10000
   batch_size: 256
