@@ -93,12 +93,13 @@ def report(rows):
             for index, curve in enumerate(runs):
                 steps, held = columns(curve, "steps", "share_held")
                 label = method.upper() if index == 0 and task == first else None
-                axes.plot(steps, 100 * held, ".-", color=colour, lw=1, label=label)
+                axes.plot(steps / 1000, 100 * held, ".-", color=colour, lw=1, label=label)
             if runs:
                 held, ratio, seconds = ([x[-1][key] for x in runs] for key in HEADER[-3:])
                 cells = spread(held, ".0%"), spread(ratio, ".2f"), spread(seconds, ".0f")
                 print(task, method, f"{len(runs)} seeds", *cells, sep=" | ")
-        axes.set(xscale="log", xlabel="training steps", title=f"task {task}", ylim=(-3, 103))
+        axes.set(xscale="log" if task == first else "linear", title=task, ylim=(-3, 103))
+    figure.supxlabel("training steps (thousands)", size="medium")
     figure.supylabel("transitions held (%)", size="medium")
     figure.legend(frameon=False, loc="outside right center")
     save(figure, SCORES.with_suffix(".png"))

@@ -18,8 +18,9 @@ _GOOD_ENOUGH = 0.95
 class Restart(BaseCallback):
     """Draws new networks after `after` steps, if over 5% of recent episodes ran out of time.
 
-    Now and then an actor learns to give up on the spring at the wall for some targets, and more
-    noise does not change its mind. New networks on the same replay buffer soon do better.
+    Now and then a run gives up on the spring at the wall for some targets. It rests with the other
+    bits right, where a single push costs more than it gains, so the critics rate resting best and
+    noise does not change that. New networks on the same replay buffer soon do better.
 
     A run that took no random first steps is left alone, since it began from a trained agent. So is
     one that is more than half over. Frozen layers keep their weights.
