@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -33,6 +34,8 @@ def plot(rows):
 def main(parts):
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"no benchmark {unknown.pop()}: choose from {', '.join(PARTS)}")
+    # Imports with no bytecode are slow on both sides of a ratio, which would flatter it.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for part in parts or PARTS:
         rows = []
         for row in importlib.import_module(part).measure():
