@@ -15,7 +15,8 @@ EXPECTED = {
     "enter_benchmark": r"three: 1\d\.\d% held.*planner's steps\nundamped",
     "evaluate": r"56/56 solved, 56 held.*\n(99|100)\.\d% of 1,120",
     "own_chain": r"010: \d+ steps; holds: True\n.*110: \d+ steps; holds: True",
-    "train": r"5\d/56 solved, 5\d held.*agent\.npz",
+    # Seeds 0 to 9 all held 56, in 36 to 44 mean steps. Their untrained networks held 0 to 7.
+    "train": r"5\d/56 solved, 5\d held, [2-5]\d\.\d mean steps.*agent\.npz",
     "transfer": r"eta = 4: mastered.*56 held",
     "write": r"steps; holds: True",
 }

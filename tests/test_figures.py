@@ -88,7 +88,7 @@ def test_model(cli, refused):
 
 @pytest.mark.slow
 def test_the_best_damping_of_a_users_chain(cli):
-    Path("mine.toml").write_text("mass = 0.5")
+    Path("mine.toml").write_text("mass = 0.5\ndelta0 = [0.05, 0.04]\ndelta1 = [0.05, 0.02]")
     result = cli("figure damping --chain mine.toml --workers 1 --json").json
     rows = rows_of("figures/damping-quick-durations.csv")
     least = min(rows, key=lambda row: float(row["mean_steps"]))

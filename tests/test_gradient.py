@@ -36,12 +36,10 @@ def test_the_gradient_is_the_costs():
 
 
 @pytest.mark.slow
-def test_it_learns(cli):
-    outcome = cli(f"train --method gradient --out run --seed {SEED} --json")
-    # Seeds 0 to 9 all held 56, in 36 to 44 mean steps. Their untrained networks held 0 to 7.
-    assert outcome.json["held"] >= 50
-    assert outcome.json["mean_steps"] < 60
-    assert outcome.status == (outcome.json["held"] < 56)
+def test_the_command_reports_a_budget_that_was_too_small(cli):
+    """That the whole budget learns is the test of examples/train.py."""
+    outcome = cli(f"train --method gradient --timesteps 5000 --out run --seed {SEED} --json")
+    assert (outcome.status, outcome.json["ending"], outcome.json["total"]) == (1, "budget", 56)
 
 
 @pytest.mark.usefixtures("checkpoint_often")

@@ -20,11 +20,15 @@ def test_exchanged_wells_give_the_papers_labels():
     assert slow_forcing(Chain(Chain().delta1, Chain().delta0)).garden_of_eden == ["001", "101"]
 
 
-def ramp_until_it_flips(chain, state, direction):
-    """The state after the first flip in a slow ramp, and the force at which it came."""
+def ramp_until_it_flips(chain, state, direction, fine_from=0.0):
+    """The state after the first flip in a slow ramp, and the force at which it came.
+
+    Below the force `fine_from`, the ramp takes longer strides.
+    """
     top = direction * 1.3 * np.abs(slow_forcing(chain).switching_fields).max()
     now = motion.at_rest(chain, state)
-    for force in top * np.geomspace(3e-2, 1, 500):
+    forces = top * np.geomspace(3e-2, 1, 500)
+    for force in forces[(abs(forces) >= fine_from) | (np.arange(500) % 25 == 0)]:
         now = motion.simulate(chain, now, [force], [1000.0])[-1]
         if state_of(now[: chain.n]) != state:
             return state_of(motion.simulate(chain, now, [force], [3000.0])[-1, : chain.n]), force
@@ -43,7 +47,7 @@ def test_every_edge_is_what_a_slow_ramp_does(seed):
     graph = slow_forcing(chain).graph
     assert len(graph.edges) == 14
     for before, after, field in graph.edges(data="force"):
-        reached, force = ramp_until_it_flips(chain, before, np.sign(field))
+        reached, force = ramp_until_it_flips(chain, before, np.sign(field), 0.9 * abs(field))
         assert (reached, force) == (after, pytest.approx(field, rel=0.03))
 
 
