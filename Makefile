@@ -9,18 +9,22 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 CPU_TORCH := torch==2.13.0+cpu
 CPU_INDEX := https://download.pytorch.org/whl/cpu
 
-.PHONY: demo test bench test-lowest
+.PHONY: demo test test-all bench test-lowest
 
 demo: .venv/installed
 	$(BIN)/gym-bistable train --out $(DEMO)
 	$(BIN)/gym-bistable write 111 010 --agent $(DEMO) \
 		--csv $(DEMO)/protocol.csv --plot $(DEMO)/protocol.png --gif $(DEMO)/protocol.gif
 
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/mypy & $(PYTEST) -m "not long"; tests=$$?; wait $$! && exit $$tests
+
+test-all: test
+	$(PYTEST) -m long
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py

@@ -29,7 +29,9 @@ def test_shipped_agents_beat_the_authors(springs, eta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("springs", "held"), [(4, 240), (5, 982), (6, 0.99 * 4032)])
+@pytest.mark.parametrize(
+    ("springs", "held"), [(4, 240), (5, 982), pytest.param(6, 0.99 * 4032, marks=pytest.mark.long)]
+)
 def test_shipped_agents_write_long_chains(springs, held):
     score = evaluate(Chain.standard(springs), method="agent")
     assert score.held >= held

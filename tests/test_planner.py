@@ -18,9 +18,16 @@ def environment_agrees(protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("eta", "effort", "most"), [(2, 1, 27.5), (10, 0.2, 87), (0, 0.2, 36)])
-def test_every_transition_is_short_and_holds(eta, effort, most):
-    score = evaluate(Chain(eta=eta), method="planner", effort=effort)
+@pytest.mark.parametrize(
+    ("eta", "most"),
+    [
+        (2, 27.5),
+        pytest.param(10, 87, marks=pytest.mark.long),
+        pytest.param(0, 36, marks=pytest.mark.long),
+    ],
+)
+def test_every_transition_is_short_and_holds(eta, most):
+    score = evaluate(Chain(eta=eta), method="planner")
     assert (score.solved, score.held, score.total) == (56, 56, 56)
     assert score.mean_steps <= most
     assert all(environment_agrees(protocol) for protocol in score.transitions)

@@ -23,17 +23,25 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_pictures")]
 def tiny(monkeypatch):
     monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(16, 1, 60, 50, 1e-3, 2))
     monkeypatch.setattr("gym_bistable.training.sb3.score_callback.REFILL_STEPS", 128)
+    monkeypatch.setattr("gym_bistable.training.sb3.score_callback.CRITIC_UPDATES", 50)
     monkeypatch.setitem(HANDOVER, "n_timesteps", 256)
 
 
-def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
-    outcome = cli(f"train --eta 8 --seed {SEED} --out run --json")
-    assert (outcome.status, outcome.json["held"], outcome.json["ending"]) == (0, 56, "mastered")
+@pytest.mark.parametrize(
+    ("springs", "total"), [(2, 12), pytest.param(3, 56, marks=pytest.mark.long)]
+)
+def test_it_masters_a_heavily_damped_chain(cli, springs, total, request, monkeypatch):
+    if springs == 2:  # a short route, which held all twelve on seeds 0 to 9
+        request.getfixturevalue("tiny")
+        monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(32, 1, 300, 100, 1e-3, 5))
+    outcome = cli(f"train --springs {springs} --eta 8 --seed {SEED} --out run --json")
+    assert (outcome.status, outcome.json["held"], outcome.json["ending"]) == (0, total, "mastered")
     assert outcome.err.startswith("Route: ")
     agent = load_agent("run")
-    assert evaluate(agent=agent).held == 56
-    seen = np.random.default_rng(0).normal(size=(20, 9))
-    saved = agent_from_model(TD3.load("run/model.zip", gymnasium.make("BistableChain-v0", eta=8)))
+    assert evaluate(agent=agent).held == total
+    seen = np.random.default_rng(0).normal(size=(20, 3 * springs))
+    env = gymnasium.make("BistableChain-v0", chain=agent.chain)
+    saved = agent_from_model(TD3.load("run/model.zip", env))
     assert saved.act(seen) == pytest.approx(agent.act(seen), abs=1e-6)
 
 
