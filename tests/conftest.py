@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 import subprocess
@@ -13,7 +12,6 @@ from gym_bistable.cli.main import main
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ["OMP_NUM_THREADS"] = "1"
-gc.set_threshold(100_000)  # with torch loaded, collections slow Numba's compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -152,7 +152,6 @@ class TestDrawnFigures:
         ]
         assert float(rows_of("figures/protocols-quick-traces.csv")[0]["u1_m"]) == -0.05
 
-    @pytest.mark.long
     def test_scaling_recovers_the_exact_exponent(self):
         fits = {
             (x["scales"], x["parameter"]): x["exponent"] for x in figure("scaling")["exponents"]

@@ -27,13 +27,7 @@ def tiny(monkeypatch):
     monkeypatch.setitem(HANDOVER, "n_timesteps", 256)
 
 
-@pytest.mark.parametrize(
-    ("springs", "total"), [(2, 12), pytest.param(3, 56, marks=pytest.mark.long)]
-)
-def test_it_masters_a_heavily_damped_chain(cli, springs, total, request, monkeypatch):
-    if springs == 2:  # a short route, which held all twelve on seeds 0 to 9
-        request.getfixturevalue("tiny")
-        monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(32, 1, 300, 100, 1e-3, 5))
+def check_mastery(cli, springs, total):
     outcome = cli(f"train --springs {springs} --eta 8 --seed {SEED} --out run --json")
     assert (outcome.status, outcome.json["held"], outcome.json["ending"]) == (0, total, "mastered")
     assert outcome.err.startswith("Route: ")
@@ -43,6 +37,18 @@ def test_it_masters_a_heavily_damped_chain(cli, springs, total, request, monkeyp
     env = gymnasium.make("BistableChain-v0", chain=agent.chain)
     saved = agent_from_model(TD3.load("run/model.zip", env))
     assert saved.act(seen) == pytest.approx(agent.act(seen), abs=1e-6)
+
+
+@pytest.mark.usefixtures("tiny")
+def test_a_short_route_masters_two_heavily_damped_springs(cli, monkeypatch):
+    # It held all twelve on seeds 0 to 9.
+    monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(32, 1, 300, 100, 1e-3, 5))
+    check_mastery(cli, 2, 12)
+
+
+@pytest.mark.long
+def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
+    check_mastery(cli, 3, 56)
 
 
 @pytest.mark.usefixtures("tiny", "checkpoint_often")
