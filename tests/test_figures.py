@@ -15,6 +15,8 @@ from gym_bistable.paper.minimum import best_damping, exponent
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.motion import at_rest
 
+CUBIC_CELL = "[[cell]]\ndelta0 = 0.05\ndelta1 = 0.05\nstiffness = 500"
+
 
 def rows_of(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
@@ -84,6 +86,22 @@ def test_model(cli, refused):
     refused("figure protocols --start 11", "2 bits")
     refused("figure scaling --start 111", "does not depend")
     refused("figure nothing", "four-springs")
+
+
+@pytest.mark.parametrize(
+    ("name", "lines", "instead"),
+    [
+        ("scaling", 'drive = "stage"\nmax_acceleration = 1', "figure damping"),
+        ("scaling", "mass = 1\neta = 2\nmax_force = 1\n" + CUBIC_CELL, "figure damping"),
+        ("scaling", "friction = 0.001", "figure damping"),
+        ("protocols", 'drive = "stage"\nmax_acceleration = 1', "write --plot"),
+        ("four-springs", 'layout = "mass-in-mass"\ninner_mass = 1\ncoupling = 1', "write --plot"),
+    ],
+)
+def test_a_figure_refuses_a_rig_that_it_says_nothing_of(refused, name, lines, instead):
+    Path("rig.toml").write_text(lines)
+    refused(f"figure {name} --chain rig.toml", instead)
+    assert not Path("figures").exists()
 
 
 @pytest.mark.slow

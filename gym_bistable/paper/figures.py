@@ -25,10 +25,26 @@ FIGURES = {
     "damping": scaling.damping,
     "four-springs": learning.four_springs,
 }
+_OF_A_TRANSITION = ("protocols", "four-springs")
 
 
 def usual_chain(name: str) -> Chain:
     return Chain.standard(4 if name == "four-springs" else 3)
+
+
+def _check_suits(name: str, chain: Chain) -> None:
+    if name == "scaling" and chain.format > 1:
+        raise InputError(
+            "the scaling law is that of the paper's kind of chain, with no cells, stage, limits or "
+            "other losses: `figure damping` finds the best damping of any rig"
+        )
+    if name in _OF_A_TRANSITION and (chain.structure.stage or chain.structure.nested):
+        raise InputError(
+            f"the figure {name} shows a force on springs in series: `write --plot` draws a "
+            "protocol of any rig"
+        )
+    if name != "model":
+        check_tolerances(chain)
 
 
 def figure(
@@ -51,9 +67,8 @@ def figure(
     if name not in FIGURES:
         raise InputError(f"there is no figure {name!r}: choose from {', '.join(FIGURES)}")
     chain = chain or usual_chain(name)
-    if name != "model":
-        check_tolerances(chain)
-    if (start or target) and name not in ("protocols", "four-springs"):
+    _check_suits(name, chain)
+    if (start or target) and name not in _OF_A_TRANSITION:
         raise InputError(f"the figure {name} does not depend on a start or a target")
     papers = ("0000", "1011") if chain.n == 4 else ("1" * chain.n, "1".zfill(chain.n))
     transition = (start or papers[0], target or papers[1])
