@@ -6,7 +6,7 @@ from typing import NoReturn
 import click
 
 import gym_bistable
-from gym_bistable.cli import benchmark, figures, fit, learning, physics, replay, spring, writing
+from gym_bistable.cli import benchmark, figures, fit, graph, learning, replay, spring, writing
 from gym_bistable.cli.display import note, plain_streams
 from gym_bistable.cli.status import INTERRUPTED, STATUS, obey_interrupts
 from gym_bistable.common.errors import InputError
@@ -31,7 +31,7 @@ for command in (
     replay.replay,
     spring.spring,
     fit.fit,
-    physics.graph,
+    graph.graph,
     learning.train,
     learning.transfer,
     learning.tune,

@@ -54,11 +54,9 @@ def spoiled(protocol: "Protocol", rate: str) -> str:
         played = replay(path, protocol.start, protocol.chain)
     if played.state == protocol.target and played.holds and played.within_limits:
         return ""
-    cause = played.breach or f"it ends in {played.state}" + ", and does not hold" * (
-        not played.holds
-    )
+    ending = f"it ends in {played.state}{'' if played.holds else ', and does not hold'}"
     return (
-        f"At this rate the waveform fails: {cause}. "
+        f"At this rate the waveform fails: {played.breach or ending}. "
         f"Use a multiple of {1 / protocol.chain.dt:g} Hz, or --method sturdy."
     )
 
@@ -73,7 +71,7 @@ def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -
     if controller.time_limit:
         return "Allow a longer --time-limit, or none, to learn what would help."
     remedy = find_remedy(chain, *ends, controller.seed, progress)
-    drive = "max_acceleration" if chain.structure.stage else "max_force"
+    drive = chain.structure.command_key
     otherwise = (
         f"No one change of max_steps (now {chain.max_steps}), {drive} or a limit was enough. "
         f"In a chain file, raise several, or dt ({chain.dt:g} s), or bring eta ({chain.eta:g}) "

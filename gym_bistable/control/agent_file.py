@@ -1,7 +1,7 @@
 """Agent files, and the agents that come with the package.
 
-An agent file is an `archive`. Its arrays are `actor.0.weight`, `actor.0.bias`, `actor.1.weight`
-and so on, then the same for `critic0` and `critic1` if it has them.
+An agent file is an `.npz` archive. Its arrays are `actor.0.weight`, `actor.0.bias` and so on,
+then the same for `critic0` and `critic1` if it has them.
 """
 
 from itertools import count, takewhile

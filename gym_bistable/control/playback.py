@@ -17,7 +17,7 @@ from gym_bistable.files.text import PathLike
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.limits import Breach, first_breach
-from gym_bistable.physics.motion import MAX_TOTAL_SUBSTEPS, at_rest, holds, simulate
+from gym_bistable.physics.motion import at_rest, holds, simulate, spans_of
 from gym_bistable.physics.states import state_of
 
 _BURST = 1_000_000  # substeps between two chances to show progress, or to be interrupted
@@ -126,12 +126,9 @@ def replay(
 
 def _run(drive: Drive, origin: Floats, progress: Progress) -> tuple[Floats, Breach | None]:
     """The states at the drive's times, and the first breach. A long drive goes in bursts."""
-    chain, durations = drive.chain, np.diff(drive.times)
+    chain = drive.chain
+    durations = spans_of(chain, len(drive.commands), np.diff(drive.times))
     durations[np.isclose(durations, chain.dt, rtol=1e-9, atol=0)] = chain.dt  # undo rounding
-    if durations.sum() > (longest := MAX_TOTAL_SUBSTEPS * chain.substep):
-        raise InputError(
-            f"it lasts {durations.sum():.3g} s, and the limit for this chain is {longest:.3g} s"
-        )
     parts = np.ceil(durations / chain.substep / _BURST).astype(int)
     commands, spans = drive.commands.repeat(parts), (durations / parts).repeat(parts)
     # Forces were checked as they were read, with slack for rounding.

@@ -119,10 +119,8 @@ def excess(
         t, values, doubt = times, places, np.full(len(times), error)
         for level in range(1, order + 1):
             widths = (times[level * stride :] - times[: -level * stride]) / level
-            t, values = (
-                (t[stride:] + t[:-stride]) / 2,
-                (values[stride:] - values[:-stride]) / widths,
-            )
+            t = (t[stride:] + t[:-stride]) / 2
+            values = (values[stride:] - values[:-stride]) / widths
             doubt = (doubt[stride:] + doubt[:-stride]) / widths
         if (least := np.abs(values) - doubt).max() > limit:
             found.append((least.max(), t[(least > limit).argmax()], abs(values[least.argmax()])))

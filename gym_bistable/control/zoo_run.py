@@ -125,7 +125,7 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
     critics = list(takewhile(len, (_take_network(arrays, f"critic.qf{i}") for i in count())))
     if left := [name for name in arrays if "_target." not in name]:
         raise NoAgentError(f"{path} has weights that an agent cannot hold, such as {left[0]}")
-    settings = Settings.from_keywords(**{**IDS[run.env_id], **run.keywords(data)})
+    settings = Settings.of_id(run.env_id, run.keywords(data))
     return Agent(settings.chain, actor, activation.lower(), settings.observation, critics)
 
 

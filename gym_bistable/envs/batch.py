@@ -70,17 +70,9 @@ class Batch:
         rules = {name: getattr(chain, name) for name in stepping.Rules._fields}
         rules["max_speed"] = chain.scales.max_speed
         self._numbers, e = np.append(stepping.Rules(**rules), self.frame), self.episodes
-        self._arguments: tuple[Any, ...] = (
-            *(
-                self.rig,
-                self._numbers,
-                chain.rk4_substeps,
-                chain.max_steps,
-                self.actions,
-                self._work,
-            ),
-            *(e.params, e.states, e.bits, e.drive, e.counters, e.uses, e.peak_use),
-        )
+        fixed = self.rig, self._numbers, chain.rk4_substeps, chain.max_steps
+        arrays = e.params, e.states, e.bits, e.drive, e.counters, e.uses, e.peak_use
+        self._arguments: tuple[Any, ...] = (*fixed, self.actions, self._work, *arrays)
         self._useful_threads = self.size * chain.n * chain.rk4_substeps // _WORK_PER_THREAD
         self._plain = not (self._autoreset or self._noisy or settings.noise.force_noise)
 
@@ -145,7 +137,7 @@ class Batch:
         reach = chain.start_margin, START_SPEED * chain.velocity_tolerance, chain.structure.free
         arrays = start, target, wells, e.states, e.bits
         episodes.draw_starts(chosen, e.counters, *arrays, float(self.settings.rest_share), *reach)
-        if chain.structure.limits or chain.structure.stage:
+        if chain.structure.confined:
             e.peak_use[0, : self.size][chosen] = 0.0
         self._measure(chosen)
 

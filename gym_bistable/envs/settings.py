@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gym_bistable.common.errors import InputError, real
+from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.task import Noise, check_tolerances
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
@@ -64,6 +65,11 @@ class Settings:
         noise = Noise(**take(Noise.__dataclass_fields__))
         task = take(("observation", "rest_share", "require_hold"))
         return cls(chain.replace(**keywords), noise=noise, **task)
+
+    @classmethod
+    def of_id(cls, env_id: str, keywords: Mapping[str, Any]) -> "Settings":
+        """Those of `gymnasium.make(env_id, **keywords)`."""
+        return cls.from_keywords(**{**IDS[env_id], **keywords})
 
     def keywords(self) -> dict[str, Any]:
         """Plain values, from which `from_keywords` builds an equal object."""

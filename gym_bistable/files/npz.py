@@ -43,3 +43,8 @@ def load_archive(
         raise InputError(f"{path} is damaged, or is no {kind} file: {error}") from None
     check_format(path, header, newest)
     return header, arrays
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays whose names begin with `prefix`, by the rest of their names."""
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}

@@ -22,10 +22,8 @@ ROUNDS = 20
 # What stray forces act on: the free masses, a stage under a known command, and one under none.
 MASSES, SERVO, STAGE = range(3)
 _WEAKEST, _STRONGEST = 1e-4, 3.0
-_WEANING, _WEANING_STEPS = (
-    (0.1, 0.03, 0.01, 0.003, 0.0),
-    12,
-)  # stray forces, on the way to a blind run
+_WEANING = (0.1, 0.03, 0.01, 0.003, 0.0)  # stray forces, on the way to a blind run
+_WEANING_STEPS = 12
 _QUIETEST = 1e-3  # in position tolerances: no track is trusted further, so that rounding is no sign
 
 

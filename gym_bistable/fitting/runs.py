@@ -77,7 +77,7 @@ class Run:
         record, chain, s = self.record, self.chain, self.chain.structure
         tracks = np.full((len(self.times), len(self.masses)), np.nan)
         tracks[self.frames] = np.transpose([record.positions[i] for i in self.masses])
-        places = np.linalg.inv(s.incidence).round()[self.masses]
+        places = s.places[self.masses]
         sight = np.hstack([places, np.zeros_like(places), np.eye(len(places))])
         rest = at_rest(chain, self.start)
         first = [np.median(x[np.isfinite(x)][:3]) for x in tracks.T]

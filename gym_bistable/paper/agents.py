@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import find_shipped
 from gym_bistable.physics.chain import Chain
+from gym_bistable.training.ladder import damping_unit
 from gym_bistable.training.runs import launch
 from gym_bistable.training.runs.history import Stage
 
@@ -43,5 +44,4 @@ def first_agent(chain: Chain) -> Agent:
 
 def dampings(chain: Chain, etas: Sequence[float]) -> list[float]:
     """The dampings that are to `chain` what `etas` are to the default chain."""
-    unit = chain.natural_damping / Chain().natural_damping
-    return [float(f"{eta * unit:.3g}") for eta in etas]
+    return [float(f"{eta * damping_unit(chain):.3g}") for eta in etas]

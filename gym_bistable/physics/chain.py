@@ -268,8 +268,7 @@ class Chain:
     @property
     def start_margin(self) -> float:
         """How far (m) beyond its wells a random start may put a spring: 0.2 by default."""
-        confined = self.structure.limits or self.structure.stage
-        return 0.0 if confined else 40 * self.position_tolerance
+        return 0.0 if self.structure.confined else 40 * self.position_tolerance
 
     @property
     def natural_damping(self) -> float:

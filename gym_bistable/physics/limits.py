@@ -13,7 +13,13 @@ from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.kernels import FULL
 from gym_bistable.physics.laws import Curve
-from gym_bistable.physics.motion import at_rest, simulate, simulate_with_uses, stage_position
+from gym_bistable.physics.motion import (
+    at_rest,
+    simulate,
+    simulate_with_uses,
+    spans_of,
+    stage_position,
+)
 
 MAX_SAMPLES = 200_000  # of a motion that is looked at between its steps
 
@@ -60,7 +66,7 @@ def between_steps(
 ) -> tuple[Floats, Floats]:
     """Times from 0, and the states then: at every substep, or as often as `MAX_SAMPLES` allows."""
     commands = np.asarray(commands, float)
-    spans = np.full(len(commands), chain.dt if durations is None else durations, dtype=float)
+    spans = spans_of(chain, len(commands), durations)
     finest = max(chain.substep, spans.sum() / MAX_SAMPLES)
     parts = np.maximum(1, np.ceil(spans / finest - 1e-6)).astype(int)
     fine = np.repeat(spans / parts, parts)
@@ -72,11 +78,11 @@ def first_breach(
 ) -> Breach | None:
     """The earliest limit that these commands break, judged at every substep."""
     commands = np.asarray(commands, float)
-    spans = np.full(len(commands), chain.dt if durations is None else durations, dtype=float)
+    spans = spans_of(chain, len(commands), durations)
     begins, found = np.r_[0, spans.cumsum()], []
     # The slack is that of the environments' float32 actions.
     for t in np.flatnonzero(np.abs(commands) > chain.max_command * (1 + 1e-6))[:1]:
-        key = "max_acceleration" if chain.structure.stage else "max_force"
+        key = chain.structure.command_key
         found.append(Breach(key, None, begins[t], abs(commands[t]), chain.max_command))
     if chain.structure.limits:
         states, uses = simulate_with_uses(chain, start, commands, spans)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gym_bistable.physics.arithmetic import PIECES, TERMS, Floats
+from gym_bistable.physics.arithmetic import PIECES, TERMS, Floats, Number
 from gym_bistable.physics.equations import Parameters, System, counts
 from gym_bistable.physics.laws import Curve, Truss
 from gym_bistable.physics.scales import Scales
@@ -82,6 +82,16 @@ class Model:
         return powers
 
 
+def slip(slowing: Floats, frequency: float) -> Floats:
+    """Friction that slows a mass by `slowing` (m/s²) fades, so that the integrator can follow."""
+    return np.maximum(slowing / (frequency or 1.0), 1e-30)
+
+
+def servo_terms(lag: Number, ratio: Number) -> dict[str, Number]:
+    natural = 2 * ratio / lag
+    return {"servo_stiffness": natural**2, "servo_drag": 2 * ratio * natural}
+
+
 def build_model(
     scales: Scales, travel: Any, servo: tuple[float, float] | None, frequency: float
 ) -> Model:
@@ -97,17 +107,14 @@ def build_model(
         "delta0": [-law.wells[0] for law in laws],
         "delta1": [law.wells[1] for law in laws],
         "inverse_mass": 1 / scales.masses,
-        # Friction then stops a mass no faster than the integrator can follow.
-        "slip": [max(p.friction / p.mass / (frequency or 1.0), 1e-30) for p in parts],
+        "slip": slip(np.array([p.friction / p.mass for p in parts]), frequency),
         "inverse_max_load": [1 / p.max_load for p in parts],
     }
     for kind, names in ((Truss, ("base", "bar")), (Curve, ("grid_start", "grid_density"))):
         pairs = [law.constants[-2:] if isinstance(law, kind) else (0, 0) for law in laws]
         values |= dict(zip(names, np.transpose(pairs), strict=True))
     if servo:
-        lag, ratio = servo
-        natural = 2 * ratio / lag
-        values |= {"servo_stiffness": [natural**2], "servo_drag": [2 * ratio * natural]}
+        values |= {name: [value] for name, value in servo_terms(*servo).items()}
     if s.limits:
         values |= _gauges(scales, travel) | {"quiet_energy": [_quiet_energy(scales)]}
 

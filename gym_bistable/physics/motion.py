@@ -50,6 +50,17 @@ def at_rest(chain: Chain, state: str) -> Floats:
     return np.concatenate([chain.rest(state), np.zeros(2 * chain.structure.size - chain.n)])
 
 
+def spans_of(chain: Chain, count: int, durations: ArrayLike | None) -> Floats:
+    """How long (s) each of `count` commands lasts: by default one control step."""
+    spans = np.full(count, chain.dt if durations is None else durations, dtype=float)
+    if spans.sum() > (longest := MAX_TOTAL_SUBSTEPS * chain.substep):
+        raise InputError(
+            f"the protocol lasts {spans.sum():.3g} s, and the limit for this chain is "
+            f"{longest:.3g} s"
+        )
+    return spans
+
+
 def simulate_with_uses(
     chain: Chain, start: ArrayLike, commands: ArrayLike, durations: ArrayLike | None = None
 ) -> tuple[Floats, Floats]:
@@ -57,13 +68,7 @@ def simulate_with_uses(
     start, commands = np.array(start, dtype=float), np.array(commands, dtype=float)
     if start.shape != (size := 2 * chain.structure.size,):
         raise InputError(f"a state of this chain has {size} numbers, not {start.shape}")
-    spans = np.full(len(commands), chain.dt if durations is None else durations, dtype=float)
-    if spans.sum() / chain.substep > MAX_TOTAL_SUBSTEPS:
-        raise InputError(
-            f"the protocol lasts {spans.sum():.3g} s, and the limit for this chain is "
-            f"{MAX_TOTAL_SUBSTEPS * chain.substep:.3g} s"
-        )
-    model = chain.model
+    model, spans = chain.model, spans_of(chain, len(commands), durations)
     states, uses = _kernel(kernels.trajectory)(
         model.rig, start, commands, spans, model.params, chain.substep
     )
@@ -119,4 +124,4 @@ def displacements(chain: Chain, states: Floats) -> Floats:
     """Each mass's displacement (m) in states (..., S), from where it rests in all zeros."""
     size = chain.structure.size
     extensions = states[..., :size] - at_rest(chain, "0" * chain.n)[:size]
-    return extensions @ np.linalg.inv(chain.structure.incidence).round().T
+    return extensions @ chain.structure.places.T

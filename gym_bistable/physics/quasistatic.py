@@ -112,10 +112,8 @@ def slow_forcing(chain: Chain) -> SlowForcing:
             if stage:
                 after, length = stage.ramp(state, toward)
                 low, high = chain.travel or (-math.inf, math.inf)
-                possible, loaded = (
-                    after != state and low <= length + sum(chain.delta0) <= high,
-                    state,
-                )
+                in_travel = low <= length + sum(chain.delta0) <= high
+                possible, loaded = after != state and in_travel, state
             else:
                 after = "".join(bit if i in peers[weakest] else x for i, x in enumerate(state))
                 possible, loaded = abs(forces[weakest]) < chain.max_force, after

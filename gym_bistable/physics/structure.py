@@ -51,6 +51,21 @@ class Structure:
         return len(self.laws)
 
     @property
+    def confined(self) -> bool:
+        """Whether something keeps the springs from swinging as wide as they like."""
+        return self.limits or self.stage
+
+    @property
+    def loose(self) -> bool:
+        """Whether it is a free chain, as the paper's: in series, under a force, with no limit."""
+        return not (self.confined or self.nested)
+
+    @property
+    def command_key(self) -> str:
+        """The chain's key for the limit of its command."""
+        return "max_acceleration" if self.stage else "max_force"
+
+    @property
     def free(self) -> int:
         """How many masses obey Newton's law. They come first."""
         return 2 * self.cells if self.nested else self.cells - self.stage
@@ -101,3 +116,8 @@ class Structure:
         for link, ends in enumerate(self.links):
             matrix[link, ends] = -1, 1
         return matrix[:, :-1]
+
+    @cached_property
+    def places(self) -> Floats:
+        """The inverse of `incidence`."""
+        return np.linalg.inv(self.incidence).round().astype(float)

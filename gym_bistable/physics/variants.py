@@ -6,7 +6,7 @@ import numpy as np
 
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.model import rows
+from gym_bistable.physics.model import rows, servo_terms, slip
 from gym_bistable.physics.uncertainty import parse_name
 
 LOSSES = ("eta", "dashpot", "coupling_dashpot", "friction")  # which may be zero
@@ -36,10 +36,10 @@ def variants(chain: Chain, names: Sequence[str], values: Floats) -> Floats:
             params[at[key]][i : i + 1] = value
     if count := len(params[at["slip"]]):
         slowing = params[at["friction"]] * params[at["inverse_mass"]][:count]
-        params[at["slip"]] = np.maximum(slowing / (chain.frequency or 1.0), 1e-30)
+        params[at["slip"]] = slip(slowing, chain.frequency)
     if chain.lag:
-        natural = 2 * ratio / lag
-        params[at["servo_stiffness"]], params[at["servo_drag"]] = natural**2, 2 * ratio * natural
+        for name, value in servo_terms(lag, ratio).items():
+            params[at[name]] = value
     return params
 
 

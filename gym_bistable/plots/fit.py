@@ -66,5 +66,3 @@ def _draw(record: "Comparison", main: Axes, below: Axes) -> None:
     main.tick_params(labelbottom=False)
     below.axhline(0, color=GREY, lw=0.5, zorder=0)
     below.set(xlabel="time (s)", ylabel="misfit (mm)")
-    for axes in (main, below):
-        axes.spines[["top", "right"]].set_visible(False)

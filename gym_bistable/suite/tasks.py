@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.settings import Settings
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, transitions
@@ -25,7 +24,7 @@ class Task:
 
     @property
     def chain(self) -> Chain:
-        return Settings.from_keywords(**{**IDS[self.env_id], **self.keywords}).chain
+        return Settings.of_id(self.env_id, self.keywords).chain
 
     @property
     def transitions(self) -> list[Transition]:

@@ -19,6 +19,11 @@ _STRIDES = np.array([0, 0.1, 0.3, 0.5, *range(1, 10), *(10 * 1.2 ** np.arange(40
 _WIDEST = 1.25  # the ratio between two rungs of any other parameter
 
 
+def damping_unit(chain: Chain) -> float:
+    """The damping (kg/s) that is to `chain` what 1 kg/s is to the default one."""
+    return chain.natural_damping / Chain().natural_damping
+
+
 def check_etas(etas: Sequence[float]) -> list[float]:
     if isinstance(etas, str) or not np.iterable(etas):
         raise InputError(f"etas must be a list of dampings, not {etas!r}")
@@ -48,7 +53,7 @@ def _between(chain: Chain, name: str, first: float, last: float) -> Floats:
     if name != "eta":
         ends = [math.log(x, _WIDEST) for x in (first, last)] if first and last else [0, 0]
         return _WIDEST ** places(*ends)
-    unit, marks = chain.natural_damping / Chain().natural_damping, np.arange(len(_STRIDES))
+    unit, marks = damping_unit(chain), np.arange(len(_STRIDES))
     ends = np.interp([first / unit, last / unit], _STRIDES, marks).tolist()
     return unit * np.interp(places(*ends), marks, _STRIDES)
 

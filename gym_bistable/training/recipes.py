@@ -17,6 +17,8 @@ from gym_bistable.files.text import PathLike, read_text, write_text
 
 Recipe = dict[str, Any]
 
+MAX_TIMESTEPS = 10**12
+
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, beside it in a checkout.
 FOLDER = (_PACKAGE if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent) / "hyperparams"
@@ -66,7 +68,7 @@ def load_recipe(env_id: str, path: PathLike | None = None) -> tuple[str, Recipe]
 
 def settings_of(env_id: str, recipe: Recipe) -> Settings:
     """The environment that the zoo would train on."""
-    return Settings.from_keywords(**{**IDS[env_id], **recipe.get("env_kwargs", {})})
+    return Settings.of_id(env_id, recipe.get("env_kwargs", {}))
 
 
 def save_recipe(path: PathLike, env_id: str, recipe: Recipe, comment: str = "") -> None:

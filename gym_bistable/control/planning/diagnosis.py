@@ -59,7 +59,7 @@ def weakness(chain: Chain, start: str, target: str) -> str | None:
     )
     if chain.scales.drive_force >= needed:
         return None
-    key = "max_acceleration" if chain.structure.stage else "max_force"
+    key = chain.structure.command_key
     return (
         f"The drive is weak: {key} gives a mass {chain.scales.drive_force:.3g} N, "
         f"and spring {cell + 1} switches at {needed:.3g} N."
@@ -72,18 +72,12 @@ def _loosened(chain: Chain) -> Iterator[tuple[str, str, dict[str, Any]]]:
         yield "max_steps", f"max_steps = {steps}", {"max_steps": steps}
     switching = max(abs(part.switching_fields).max() for part in chain.parts)
     factor = max(2.0, 4 * switching / chain.scales.drive_force)
-    key, stronger = (
-        "max_acceleration" if chain.structure.stage else "max_force",
-        float(f"{factor * chain.max_command:.2g}"),
-    )
+    key, stronger = chain.structure.command_key, float(f"{factor * chain.max_command:.2g}")
     drive = [(key, f"{key} = {stronger:g}", {key: stronger})]
     yield from drive if factor > 4 else ()
     if chain.max_speed:
-        yield (
-            "max_speed",
-            f"max_speed = {2 * chain.max_speed:g}",
-            {"max_speed": 2 * chain.max_speed},
-        )
+        faster = 2 * chain.max_speed
+        yield "max_speed", f"max_speed = {faster:g}", {"max_speed": faster}
     if chain.travel:
         wider = np.add(chain.travel, np.ptp(chain.travel) * np.array([-0.5, 0.5]))
         yield "travel", f"travel = [{wider[0]:g}, {wider[1]:g}]", {"travel": wider}

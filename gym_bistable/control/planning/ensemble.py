@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from gym_bistable.control.bench import begin_trials
+from gym_bistable.control.bench import begin_trials, bench_test
 from gym_bistable.control.planning.search import Search
 from gym_bistable.control.planning.shooting import Problem
+from gym_bistable.control.protocol import Protocol
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.episodes import GAIN
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.states import MAX_SEED
 
 MEMBERS = 32
+_CHECKS = 400
 
 
 def draw_ensemble(search: Search, chain: Chain, noise: Noise, reach: Floats, steps: int) -> Problem:
@@ -35,6 +38,11 @@ def draw_ensemble(search: Search, chain: Chain, noise: Noise, reach: Floats, ste
     box = model.low - reach, model.high + reach
     limits = np.tile(model.allowed, MEMBERS), model.limit_weight
     return Problem(origin, params, gain, jitter, *box, weight, *limits, model.dt, model.substeps)
+
+
+def survival(protocol: Protocol, noise: Noise, seed: int) -> float:
+    """Its share of trials on chains that neither an ensemble nor the user's `seed` draws."""
+    return bench_test([protocol], _CHECKS, noise, seed=MAX_SEED - seed).share
 
 
 def narrowed(ensemble: Problem, share: float) -> Problem:

@@ -10,7 +10,7 @@ from itertools import count, islice, pairwise, product
 
 import numpy as np
 
-from gym_bistable.control.bench import bench_test
+from gym_bistable.control.planning.ensemble import survival
 from gym_bistable.control.planning.path_search import PathSearch
 from gym_bistable.control.planning.planner import plan
 from gym_bistable.control.planning.race import Race
@@ -22,7 +22,7 @@ from gym_bistable.physics.limits import check_reachable
 from gym_bistable.physics.states import MAX_SEED
 
 _LEAST_SPREAD = 0.02  # on top of a fit's errors, which leave out the shapes of the curves
-_CHECKS, _ENOUGH = 400, 0.96
+_ENOUGH = 0.96  # of trials survived
 _CANDIDATES = 6
 
 _SHORT, _LONG = (1.0, 0.8, 1.4, 1.2) * 3, (1.8, 2.2, 1.2, 1.6, 1.5, 2.6) * 4  # in usual times
@@ -47,8 +47,7 @@ def plan_with_margin(
     for rough in islice(_candidates(race, noise, seed), max(2, round(_CANDIDATES * effort))):
         if rough is not None and (actions := search.settle(rough)) is not None:
             protocol = search.protocol(actions)
-            # Not the seed of the user's own trials, which must not see these chains again.
-            share = bench_test([protocol], _CHECKS, noise, seed=MAX_SEED - seed).share
+            share = survival(protocol, noise, seed)
             found.append((share, -protocol.steps, protocol))
             if share >= _ENOUGH:
                 break

@@ -22,9 +22,7 @@ _FEWEST_TRIES = 18  # at any effort: the early tries may all have too short a ho
 
 def search_for(chain: Chain, start: str, target: str, seed: int) -> Search:
     """Random forces find their way in a free chain of cubics; any other needs a guessed path."""
-    s = chain.structure
-    free = not (s.limits or s.stage or s.nested)
-    return (Search if free else PathSearch)(chain, start, target, seed)
+    return (Search if chain.structure.loose else PathSearch)(chain, start, target, seed)
 
 
 def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1.0) -> Protocol:
@@ -61,10 +59,9 @@ def first_protocol(search: Search, effort: float) -> Floats | None:
     """
     chain = search.chain
     tries = max(_FEWEST_TRIES, math.ceil(_FIRST_TRIES * effort * max(1, chain.n / 3)))
-    usual = max(2 * chain.n, chain.scales.usual_time / chain.dt)
     for attempt in range(tries):
         cap = search.longest * (1.2 if attempt % 6 == 5 else 1.0)
-        steps = round(min(usual * 1.4 ** (attempt % 6 + attempt // 12), cap))
+        steps = round(min(search.usual_steps * 1.4 ** (attempt % 6 + attempt // 12), cap))
         if (found := search.attempt(steps, search.longest)) is not None:
             return found
     return None

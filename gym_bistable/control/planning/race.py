@@ -29,7 +29,6 @@ class Race(PathSearch):
         super().__init__(chain, start, target, seed)
         self.problem.allowed[: chain.structure.elastic] = MARGIN
         self.ensemble = draw_ensemble(self, chain, noise, _reach(chain, target), self.longest)
-        self.usual_steps = max(2 * chain.n, chain.scales.usual_time / chain.dt)
 
     def field(self, horizons: Sequence[float], most: int, roundabout: bool = False) -> list[Floats]:
         """Actions from a fresh guess for each horizon, in usual times, until there are `most`."""

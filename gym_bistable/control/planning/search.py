@@ -17,6 +17,7 @@ from gym_bistable.physics.motion import at_rest, holds
 from gym_bistable.physics.states import MAX_SEED
 
 MAX_HORIZON = 5000
+LONGEST_SHORT_CHAIN = 3
 
 # A planned state must stay this share of each well's distance away from zero while it is held,
 # so that holding does not hang on the last digits of one integrator.
@@ -29,7 +30,7 @@ TIGHTER: tuple[float, ...] = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015
 # The solver aims inside the success rule, and stops this far (in tolerances) outside its aim.
 AIM, _SLACK = 0.96, 0.03
 _ITERATIONS = 300
-_SHORT_CHAIN, _PLAIN_TRIES = 3, 3
+_PLAIN_TRIES = 3
 
 
 class Search:
@@ -66,6 +67,10 @@ class Search:
         return min(self.chain.max_steps, MAX_HORIZON)
 
     @property
+    def usual_steps(self) -> float:
+        return max(2 * self.chain.n, self.chain.scales.usual_time / self.chain.dt)
+
+    @property
     def restarts(self) -> float:
         """Fewer for long chains, where each costs far more."""
         return 15 * min(1, (3 / self.chain.n) ** 3)
@@ -89,10 +94,10 @@ class Search:
     def guess(self, steps: int) -> Floats:
         """Random forces that wander over a few swings."""
         n, choose = self.chain.n, self.generator.choice
-        strength = choose([0.1, 0.4, 1.0] if n <= _SHORT_CHAIN else [0.4, 1.0, 3.0])
+        strength = choose([0.1, 0.4, 1.0] if n <= LONGEST_SHORT_CHAIN else [0.4, 1.0, 3.0])
         knots = self.generator.normal(0, strength, self.generator.integers(3, 4 + 2 * n))
         actions = np.clip(stretch(knots, steps), -1, 1)
-        if n <= _SHORT_CHAIN and not (self._misses >= _PLAIN_TRIES and self._misses % 2):
+        if n <= LONGEST_SHORT_CHAIN and not (self._misses >= _PLAIN_TRIES and self._misses % 2):
             return actions
         # In a long or sluggish chain the solver would write the easy outer springs and stop. So it
         # is shown the spring at the wall alone, then one more at a time, with later deadlines.

@@ -8,9 +8,9 @@ A rig with limits, a stage or inner masses is left to `margin`.
 
 import numpy as np
 
-from gym_bistable.control.bench import bench_test, usual_noise
+from gym_bistable.control.bench import usual_noise
 from gym_bistable.control.planning import shooting
-from gym_bistable.control.planning.ensemble import draw_ensemble
+from gym_bistable.control.planning.ensemble import draw_ensemble, survival
 from gym_bistable.control.planning.margin import plan_with_margin
 from gym_bistable.control.planning.path_search import PathSearch
 from gym_bistable.control.planning.planner import plan, search_for
@@ -19,11 +19,9 @@ from gym_bistable.control.protocol import Protocol
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.states import MAX_SEED
 
 _SLOWDOWNS = (1.3, 1.8, 2.5, 1.5, 2.0, 3.2)  # of the shortest protocol
 _ITERATIONS = 45
-_CHECKS = 400
 _DEPTH = 0.6  # how far toward its well's floor each spring should end
 
 
@@ -45,14 +43,12 @@ def plan_sturdy(
         return best
     shortest = np.divide(best.commands, chain.max_command)
 
-    def merit(protocol: Protocol) -> tuple[int, int]:
-        # Not the seed of the user's own trials, which must not see these chains again.
-        trial = bench_test([protocol], _CHECKS, noise, seed=MAX_SEED - seed)
-        return trial.survived, -protocol.steps
+    def merit(protocol: Protocol) -> tuple[float, int]:
+        return survival(protocol, noise, seed), -protocol.steps
 
     best_merit = merit(best)
     for attempt in range(max(1, round(len(_SLOWDOWNS) * effort))):
-        if best_merit[0] == _CHECKS:
+        if best_merit[0] == 1:
             break
         steps = min(round(len(shortest) * _SLOWDOWNS[attempt % len(_SLOWDOWNS)]), search.longest)
         actions = search.settle(search.guess(steps) if attempt % 2 else stretch(shortest, steps))

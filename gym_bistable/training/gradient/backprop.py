@@ -134,10 +134,8 @@ class Tape:
             batch.actions[:] = mlp.forward(self.net, work, True)
             observations, _, (arrived, _) = batch.step()
             successes[t] = arrived & batch.within_limits
-            self.points[t, -1], self.uses[t] = (
-                e.drive[COMMAND, : batch.size],
-                e.uses[:, : batch.size],
-            )
+            self.points[t, -1] = e.drive[COMMAND, : batch.size]
+            self.uses[t] = e.uses[:, : batch.size]
         self.points[steps, :-1] = e.states[:, : batch.size]
         return np.any(successes, axis=0)
 
@@ -152,10 +150,8 @@ class Tape:
         batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
         e, s = batch.episodes, chain.structure
         params, at = e.params[:, : batch.size].copy(), rows(s)
-        goals, scales = (
-            np.zeros((2 * s.size, batch.size)),
-            batch.frame[[PER_METRE, PER_SPEED]].ravel(),
-        )
+        goals = np.zeros((2 * s.size, batch.size))
+        scales = batch.frame[[PER_METRE, PER_SPEED]].ravel()
         goals[: s.cells] = np.where(
             e.bits[:, : batch.size], params[at["delta1"]], -params[at["delta0"]]
         )

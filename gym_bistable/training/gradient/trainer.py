@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from gym_bistable.envs.task import observation_size
 from gym_bistable.physics.kernels import padded
 from gym_bistable.training import mlp
 from gym_bistable.training.gradient.backprop import Cost, Tape
+from gym_bistable.training.gradient.updates import clipped, new_layers, warmed
 from gym_bistable.training.runs.folder import Job, RunFolder
 from gym_bistable.training.runs.history import History, Stage
 
@@ -25,7 +25,6 @@ MAX_HORIZON = 500
 _NUMBERS = ("learning_rate", "ratio", "speed", "knee", "floor", "clip")
 _KEYS = {*_NUMBERS, "n_timesteps", "n_envs", "net_arch"}
 _SCORINGS = 40
-_WARM_UP = 30  # updates over which the learning rate rises
 
 
 @dataclasses.dataclass
@@ -64,25 +63,14 @@ class GradientRun:
         self.counters = _Counters(min(chain.max_steps, MAX_HORIZON))
         # A third of the substeps leave the gradient all but unchanged, and halve an update's time.
         self.tape = Tape(self.net, self.batch, self.counters.horizon, chain.rough_substeps)
-        self.record = History(job.about)
+        self.history = History(job.about)
 
     def _new_layers(self) -> Network:
         widths = self.job.recipe["net_arch"]
         if not isinstance(widths, list) or not 1 <= len(widths) <= 8:
             raise InputError(f"net_arch must be a list of 1 to 8 widths, not {widths!r}")
-        sizes = [
-            observation_size(self.job.settings.chain),
-            *(whole("a width", x, 1, 1024) for x in widths),
-            1,
-        ]
-        gains = [0.5, *[1.3] * (len(widths) - 1), 0.1]  # inputs are large, and forces start small
-        return [
-            (
-                self.generator.normal(0, gain / inputs**0.5, (outputs, inputs)).astype(np.float32),
-                np.zeros(outputs, np.float32),
-            )
-            for gain, (inputs, outputs) in zip(gains, pairwise(sizes), strict=True)
-        ]
+        hidden = [whole("a width", x, 1, 1024) for x in widths]
+        return new_layers([observation_size(self.job.settings.chain), *hidden, 1], self.generator)
 
     def run(self, progress: Progress) -> list[Stage]:
         if saved := self.folder.load_checkpoint():
@@ -93,17 +81,17 @@ class GradientRun:
         with mlp.one_blas_thread():
             while True:
                 c.seconds = time.perf_counter() - began
-                scored = self.record.curve[-1]["timesteps"] if self.record.curve else -total
+                scored = self.history.curve[-1]["timesteps"] if self.history.curve else -total
                 if c.timesteps * _SCORINGS // total > scored * _SCORINGS // total:
                     agent = Agent(self.job.settings.chain, mlp.layers_of(self.net), self.activation)
-                    c.horizon = self._horizon(self.record.score(agent, c.timesteps, c.seconds))
-                progress(min(c.timesteps, total), total, self.record.note())
+                    c.horizon = self._horizon(self.history.score(agent, c.timesteps, c.seconds))
+                progress(min(c.timesteps, total), total, self.history.note())
                 if c.timesteps >= total:
                     break
                 if self.folder.checkpoint_due():
                     self._checkpoint()
                 self._update(1 - c.timesteps / total)
-        return [self.record.close("budget", self.folder.path)]
+        return [self.history.close("budget", self.folder.path)]
 
     def _horizon(self, score: Score) -> int:
         """A little longer than nearly every protocol: more would be spent standing still."""
@@ -113,31 +101,29 @@ class GradientRun:
         c = self.counters
         steps = int(self.generator.integers(max(1, int(0.6 * c.horizon)), c.horizon + 1))
         for success in self.tape.roll(self.batch.reset(), steps):
-            self.record.count(bool(success))
+            self.history.count(bool(success))
         shares = np.arange(1.0, steps + 1)  # late steps count most: the way there is free
         _, gradient = self.tape.gradient(self.cost, shares / shares.sum())
 
-        norm = float(np.linalg.norm(gradient)) or 1.0
-        clipped = min(norm, 2 * (c.usual_norm or norm))
-        c.usual_norm = 0.98 * (c.usual_norm or norm) + 0.02 * clipped
+        gradient, c.usual_norm = clipped(gradient, c.usual_norm)
         c.updates += 1
         c.timesteps += steps * self.batch.size
-        rate = self.rate * min(1, c.updates / _WARM_UP) * (remaining + 0.01)
-        mlp.adam(self.net[0], gradient * np.float32(clipped / norm), self.moments, c.updates, rate)
+        rate = warmed(self.rate, c.updates) * (remaining + 0.01)
+        mlp.adam(self.net[0], gradient, self.moments, c.updates, rate)
 
     def _arrays(self) -> dict[str, Any]:
         streams = self.batch.episodes.counters[STREAM, : self.batch.size]
         return {"theta": self.net[0], "moments": self.moments, "streams": streams}
 
     def _checkpoint(self) -> None:
-        record, arrays = self.record.pack("record.")
+        history, arrays = self.history.pack("record.")
         generator = self.generator.bit_generator.state
-        state = {"record": record, "counters": vars(self.counters), "generator": generator}
+        state = {"record": history, "counters": vars(self.counters), "generator": generator}
         self.folder.save_checkpoint(state, arrays | self._arrays())
-        self.record.save(self.folder.path)
+        self.history.save(self.folder.path)
 
     def _restore(self, state: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self.record = History.unpack(state["record"], arrays, "record.")
+        self.history = History.unpack(state["record"], arrays, "record.")
         self.counters = _Counters(**state["counters"])
         self.generator.bit_generator.state = state["generator"]
         for name, own in self._arrays().items():

@@ -13,15 +13,13 @@ import numpy as np
 from gym_bistable.control.planning.multiple_shooting import relax
 from gym_bistable.control.planning.path_search import PathSearch, stretched
 from gym_bistable.control.planning.planner import first_protocol, search_for
-from gym_bistable.control.planning.search import LIMIT_AIM
+from gym_bistable.control.planning.search import LIMIT_AIM, LONGEST_SHORT_CHAIN
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.motion import at_rest, simulate
 from gym_bistable.physics.states import Transition
 
 Paths = Mapping[Transition, Floats]
-
-LONGEST_SHORT_CHAIN = 3
 
 _COMMAND, _ROOM = 0.92, 0.8  # the shares of the command, and of the room to a link's limit
 _ROUGH, _FINE = 2e-3, 2e-5  # the squared residual that a path may keep

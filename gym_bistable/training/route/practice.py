@@ -75,7 +75,7 @@ class Practice:
         places = {transition: p for p, transition in enumerate(atlas.paths)}
         self.guide = np.array([places.get(transition, -1) for transition in transitions])
         self.planned = np.append(self.guides.steps if self.guides else [], 0)[self.guide]
-        if chain.structure.limits or chain.structure.stage:
+        if chain.structure.confined:
             self.cost = Cost(np.ones(chain.n), 2.0, 0.05, 0.3, 1.0, 0.6, 0.85, 0.1)
         else:
             weights = 1.4 ** -np.arange(chain.n)

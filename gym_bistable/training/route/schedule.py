@@ -40,7 +40,7 @@ class Route:
             cold = cls.for_chain(chain)
             return replace(cold, tries=max(1, cold.tries), lessons=0, rate=min(cold.rate, 4e-4))
         s, n = chain.structure, chain.n
-        if s.limits or s.stage or s.nested:  # limits ask for a very exact imitation
+        if not s.loose:  # limits ask for a very exact imitation
             if n > 3:
                 return cls(128, 3, 40_000, 2000, 3e-5)
             return cls(96, 4 if s.nested else 8, 24_000, 600, 3e-5)

@@ -3,23 +3,23 @@
 import dataclasses
 import time
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gym_bistable.common.progress import Progress
 from gym_bistable.control.agent import Agent, Network
+from gym_bistable.control.planning.search import LONGEST_SHORT_CHAIN
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import observation_size
 from gym_bistable.files.npz import Arrays
 from gym_bistable.physics.states import Transition, transitions
 from gym_bistable.training import mlp
+from gym_bistable.training.gradient.updates import clipped, new_layers, warmed
 from gym_bistable.training.route import practice
 from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
 from gym_bistable.training.route.imitation import Imitation
-from gym_bistable.training.route.paths import LONGEST_SHORT_CHAIN
 from gym_bistable.training.route.schedule import IMITATE, PLAN, PRACTISE, REPAIR, Leg
 from gym_bistable.training.route.soap import Soap
 from gym_bistable.training.runs.folder import Job, RunFolder
@@ -29,7 +29,6 @@ MAX_PLANNED = {PLAN: 1024, REPAIR: 128}  # transitions, in one leg
 
 _PLANNED_TOGETHER = 64  # between two chances of a checkpoint
 _PULL = 0.6  # of imitation, beside the gradient of practice
-_WARM_UP = 30  # updates over which the learning rate rises
 
 
 @dataclasses.dataclass
@@ -57,16 +56,12 @@ class RouteRun:
         self.optimiser, self.atlas = Soap(self.net), Atlas(self.chain)
         self.standing = np.zeros((4, len(self.transitions)))
         self.standing[: practice.STEPS] = 1.0
-        self.record = History(job.about, SCORED_AT_THE_END)
+        self.history = History(job.about, SCORED_AT_THE_END)
 
     def _new_layers(self, width: int) -> Network:
-        sizes, random = [observation_size(self.chain), width, width, width, 1], self._random(0)
         # Near a limit, a small change of the state calls for another action.
-        gains = [2.0 if self.chain.structure.limits else 0.5, 1.3, 1.3, 0.1]
-        return [
-            (random.normal(0, gain / a**0.5, (b, a)).astype(np.float32), np.zeros(b, np.float32))
-            for gain, (a, b) in zip(gains, pairwise(sizes), strict=True)
-        ]
+        gain = 2.0 if self.chain.structure.limits else 0.5
+        return new_layers([observation_size(self.chain), *[width] * 3, 1], self._random(0), gain)
 
     def _random(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.job.seed, self.counters.leg, step])
@@ -79,18 +74,18 @@ class RouteRun:
         c = self.counters
         self.began = time.perf_counter() - c.seconds
         with mlp.one_blas_thread():
-            if self.job.start and not self.record.curve:
+            if self.job.start and not self.history.curve:
                 self._review()
             while c.leg < len(self.legs):
                 leg = self.legs[c.leg]
                 {IMITATE: self._imitate, PRACTISE: self._practise}.get(leg.kind, self._plan)(leg)
-                finished = leg.kind == PRACTISE and self.record.mastered
+                finished = leg.kind == PRACTISE and self.history.mastered
                 c.leg, c.done = len(self.legs) if finished else c.leg + 1, 0
         self._checkpoint()
-        progress(0, 1, f"handing over to TD3: {self.record.note()}")
+        progress(0, 1, f"handing over to TD3: {self.history.note()}")
         from gym_bistable.training.sb3.handover import hand_over
 
-        return [hand_over(self.job, self.record, self.folder.path, self.began, progress)]
+        return [hand_over(self.job, self.history, self.folder.path, self.began, progress)]
 
     def _pause(self, leg: Leg, steps: int) -> None:
         c = self.counters
@@ -100,7 +95,7 @@ class RouteRun:
 
     def _note(self, leg: Leg) -> str:
         if leg.kind == PRACTISE:
-            return f"round {self._round}, {self.record.note()}"
+            return f"round {self._round}, {self.history.note()}"
         return f"{len(self.atlas.paths)} paths"
 
     @property
@@ -144,7 +139,7 @@ class RouteRun:
             gradient, steps, successes = drills.gradient(self.standing, random)
             c.timesteps += steps
             for success in successes.tolist():
-                self.record.count(success)
+                self.history.count(success)
             if lessons and 2 * c.done < leg.steps:
                 pull = lessons.gradient(random)
                 size = min(float(np.linalg.norm(gradient)), 2 * c.usual_norm)
@@ -170,19 +165,17 @@ class RouteRun:
 
     def _update(self, gradient: mlp.Singles, leg: Leg) -> None:
         c = self.counters
-        if not 0 < (norm := float(np.linalg.norm(gradient))) < np.inf:
-            return
-        clipped = min(norm, 2 * (c.usual_norm or norm))
-        c.usual_norm = 0.98 * (c.usual_norm or norm) + 0.02 * clipped
-        rate = leg.rate * min(1, c.done / _WARM_UP) * (1.01 - c.done / leg.steps)
-        self.optimiser.update(gradient * np.float32(clipped / norm), c.done, rate)
+        if 0 < np.linalg.norm(gradient) < np.inf:
+            gradient, c.usual_norm = clipped(gradient, c.usual_norm)
+            rate = warmed(leg.rate, c.done) * (1.01 - c.done / leg.steps)
+            self.optimiser.update(gradient, c.done, rate)
 
     def _agent(self) -> Agent:
         return Agent(self.chain, mlp.layers_of(self.net), self.activation)
 
     def _review(self) -> Score:
         c = self.counters
-        score = self.record.score(self._agent(), c.timesteps, time.perf_counter() - self.began)
+        score = self.history.score(self._agent(), c.timesteps, time.perf_counter() - self.began)
         practice.review(self.standing, score)
         c.failing = [k for k, protocol in enumerate(score.transitions) if not protocol.holds]
         return score
@@ -192,13 +185,13 @@ class RouteRun:
 
     def _checkpoint(self) -> None:
         self.counters.seconds = time.perf_counter() - self.began
-        (record, best), (atlas, paths) = self.record.pack("record."), self.atlas.pack()
-        state = {"record": record, "counters": vars(self.counters), "atlas": atlas}
+        (history, best), (atlas, paths) = self.history.pack("record."), self.atlas.pack()
+        state = {"record": history, "counters": vars(self.counters), "atlas": atlas}
         self.folder.save_checkpoint(state, best | paths | self._arrays())
-        self.record.save(self.folder.path)
+        self.history.save(self.folder.path)
 
     def _restore(self, state: dict[str, Any], arrays: Arrays) -> None:
-        self.record = History.unpack(state["record"], arrays, "record.")
+        self.history = History.unpack(state["record"], arrays, "record.")
         self.counters = _Counters(**state["counters"])
         self.atlas.restore(state["atlas"], arrays)
         for name, own in self._arrays().items():

@@ -13,7 +13,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.control import agent_file
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.score import Score
-from gym_bistable.files.npz import Arrays
+from gym_bistable.files.npz import Arrays, under
 from gym_bistable.files.text import read_json, read_text, write_csv, write_json
 from gym_bistable.physics.states import transitions
 
@@ -182,8 +182,7 @@ class History:
         history.learning_time, history.ending = state["learning_time"], state["ending"]
         history.recent.extend(state["recent"])
         if state["best"]:
-            own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-            history.best = agent_file.unpack(state["best"], own)
+            history.best = agent_file.unpack(state["best"], under(prefix, arrays))
             history.best_score = score_while_training(history.best, history.sample)
         return history
 

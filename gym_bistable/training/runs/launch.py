@@ -19,12 +19,11 @@ from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
-from gym_bistable.training.recipes import FOLDER, load_recipe, settings_of
+from gym_bistable.training.recipes import FOLDER, MAX_TIMESTEPS, load_recipe, settings_of
 from gym_bistable.training.route.schedule import HANDOVER, Route
 from gym_bistable.training.runs.folder import Job, Ladder, RunFolder, fresh_path
 from gym_bistable.training.runs.history import Stage
 
-MAX_TIMESTEPS = 10**12
 METHODS = ("td3", "gradient")
 
 

@@ -45,7 +45,7 @@ class MatchEvaluation(BaseCallback):
 
     def _replace(self, evaluator: EvalCallback, settings: Settings) -> None:
         env = evaluator.eval_env
-        if _settings(env) not in [Settings.from_keywords(**keywords) for keywords in IDS.values()]:
+        if _settings(env) not in [Settings.of_id(env_id, {}) for env_id in IDS]:
             return
         lost = [
             type(x).__name__ for x in wrappers_of(env.unwrapped) if library_name(x) not in _BARE

@@ -13,7 +13,7 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch
-from gym_bistable.files.npz import Arrays
+from gym_bistable.files.npz import Arrays, under
 from gym_bistable.training.sb3.attribute_state import opaque, pack_attributes, restore_attributes
 from gym_bistable.training.sb3.callback_tree import descendants
 from gym_bistable.training.sb3.vec_env import batches_of
@@ -96,17 +96,13 @@ def restore_model(
     model: TD3, callbacks: Sequence[BaseCallback], state: Mapping[str, Any], arrays: Arrays
 ) -> None:
     """An array or a part that an older checkpoint lacks stays as a reset left it."""
-
-    def part(prefix: str) -> Arrays:
-        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
     buffer = model.replay_buffer
     assert buffer is not None
     assert model.env is not None
-    model.policy.load_state_dict({k: torch.tensor(v) for k, v in part("policy.").items()})
+    model.policy.load_state_dict({k: torch.tensor(v) for k, v in under("policy.", arrays).items()})
     for name in ("actor", "critic"):
         moments: dict[int, dict[str, torch.Tensor]] = {}
-        for label, array in part(f"optimizer.{name}.").items():
+        for label, array in under(f"optimizer.{name}.", arrays).items():
             index, key = label.split(".")
             moments.setdefault(int(index), {})[key] = torch.tensor(array)
         optimizer = getattr(model, name).optimizer
@@ -116,7 +112,7 @@ def restore_model(
         array = arrays[f"buffer.{name}"]
         getattr(buffer, name)[: len(array)] = array
     for i, batch in enumerate(batches_of(model.env)):
-        saved = part(f"env{i}.")
+        saved = under(f"env{i}.", arrays)
         for name, own in _columns(batch).items():
             own[:] = saved.get(name, own)
     for name, thing in _parts(model, callbacks).items():

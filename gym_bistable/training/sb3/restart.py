@@ -10,6 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BaseModel
 
 from gym_bistable.common.errors import whole
+from gym_bistable.training.recipes import MAX_TIMESTEPS
 
 _WINDOW = 30_000  # the steps whose episodes are judged
 _GOOD_ENOUGH = 0.95
@@ -30,7 +31,7 @@ class Restart(BaseCallback):
 
     def __init__(self, after: int) -> None:
         super().__init__()
-        self.after = whole("after", after, 1, 10**12)
+        self.after = whole("after", after, 1, MAX_TIMESTEPS)
 
     def _on_training_start(self) -> None:
         if not self._buffer.handle_timeout_termination:

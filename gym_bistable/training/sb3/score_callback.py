@@ -14,6 +14,7 @@ from gym_bistable.common.errors import whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import atomic
+from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.history import History, Stage
 from gym_bistable.training.sb3.weights import agent_from_model, fit_critics, load_weights
 
@@ -39,7 +40,7 @@ class ScoreCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self.agent, self.out, self.about = agent, out, about
-        self.score_every = whole("score_every", score_every, 1, 10**12)
+        self.score_every = whole("score_every", score_every, 1, MAX_TIMESTEPS)
         self.histories: list[History] = []
         self.stages: list[Stage] = []
         self.stop = False

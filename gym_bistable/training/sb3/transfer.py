@@ -18,6 +18,7 @@ from gym_bistable.envs.settings import check_carried
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
 from gym_bistable.training.ladder import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
+from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.sb3.callback_tree import evaluators
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 
@@ -58,8 +59,8 @@ class TransferCallback(ScoreCallback):
     ) -> None:
         super().__init__(as_agent(agent), None if out is None else Path(out), score_every, about)
         self.etas, self.parameter = check_etas(etas), check_carried(parameter)
-        self.budget = whole("budget", budget, 1, 10**12)
-        self.min_steps = whole("min_steps", min_steps, 0, 10**12)
+        self.budget = whole("budget", budget, 1, MAX_TIMESTEPS)
+        self.min_steps = whole("min_steps", min_steps, 0, MAX_TIMESTEPS)
         self.eval_env, self.verbose = eval_env, verbose
         self.rungs: list[float] = []
         self.replace = False  # a resumed run may repeat the rungs since its last checkpoint

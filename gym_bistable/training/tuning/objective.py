@@ -8,6 +8,7 @@ import numpy as np
 import optuna
 
 from gym_bistable.common.errors import InputError
+from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
@@ -20,7 +21,7 @@ class _Timed(ScoreCallback):
     """Scores at even marks of processor time, which also drives the learning-rate schedule."""
 
     def __init__(self, job: Job, seconds: float, report: Callable[[float], None]) -> None:
-        super().__init__(job.start, score_every=10**12)
+        super().__init__(job.start, score_every=MAX_TIMESTEPS)
         self.seconds, self.report, self.began = seconds, report, time.process_time()
         self.costs: list[float] = []
 
@@ -48,26 +49,26 @@ def objective(
     _learn(warm_up, _Timed(warm_up, np.inf, print), 4 * recipe.get("n_envs", 1))
 
     values: list[float] = []
-    keepers: list[_Timed] = []
+    scorers: list[_Timed] = []
 
     def report(value: float) -> None:
-        trial.report(float(np.mean([*values, value])), sum(len(x.costs) for x in keepers))
+        trial.report(float(np.mean([*values, value])), sum(len(x.costs) for x in scorers))
         if trial.should_prune():
             raise optuna.TrialPruned
 
     for seed in range(seeds):
-        keepers.append(_Timed(job, seconds, report))
-        _learn(dataclasses.replace(job, seed=seed), keepers[-1], UNTIL_STOPPED)
-        values.append(float(np.mean(keepers[-1].costs) + keepers[-1].costs[-1]) / 2)
-    trial.set_user_attr("runs", [keeper.stages[0].summary() for keeper in keepers])
+        scorers.append(_Timed(job, seconds, report))
+        _learn(dataclasses.replace(job, seed=seed), scorers[-1], UNTIL_STOPPED)
+        values.append(float(np.mean(scorers[-1].costs) + scorers[-1].costs[-1]) / 2)
+    trial.set_user_attr("runs", [scorer.stages[0].summary() for scorer in scorers])
     return float(np.mean(values))
 
 
-def _learn(job: Job, keeper: _Timed, steps: int) -> None:
+def _learn(job: Job, scorer: _Timed, steps: int) -> None:
     model, callbacks = make_model(job)
-    keeper.began = time.process_time()
+    scorer.began = time.process_time()
     try:
-        learn(model, steps, [*callbacks, keeper])
+        learn(model, steps, [*callbacks, scorer])
     except InputError:
         if not all(x.isfinite().all() for x in model.policy.parameters()):  # it diverged
             raise optuna.TrialPruned from None
