@@ -23,9 +23,10 @@ from gym_bistable.common.errors import InputError
 def benchmark(
     task: str | None, policy: PolicyChoice, method: str | None, csv: Path | None, as_json: bool
 ) -> None:
-    """Score any policy on a TASK of the fixed suite, or list the tasks.
+    """Score any policy on a TASK of the fixed suite.
 
-    It gives the share of transitions held, and their steps over the planner's stored ones.
+    It gives the share of transitions held, and their steps over the planner's stored ones. With no
+    TASK, it lists them.
     """
     from gym_bistable.suite.entry import enter
     from gym_bistable.suite.tasks import TASKS, find_task

@@ -39,7 +39,7 @@ def fit(
     as_json: bool,
     **reading: Any,
 ) -> bool:
-    """Correct a chain's masses, losses, springs and lag from recorded runs.
+    """Correct a chain's masses, losses, springs and lag from records.
 
     A RECORD has a time, the positions x1, x2, ... of any of the masses, and the force or the
     stage's command. With no command, the stage must be among the positions.

@@ -220,7 +220,7 @@ def _resumed(
 @_env
 @common_options
 def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
-    """Search for better TD3 settings with Optuna, and leave them as a zoo file."""
+    """Search TD3's settings with Optuna, and leave a zoo file."""
     from gym_bistable.control.loading import as_agent
     from gym_bistable.training.runs.launch import make_job
     from gym_bistable.training.tuning import study

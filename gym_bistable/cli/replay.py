@@ -33,7 +33,7 @@ def replay(
     as_json: bool,
     **reading: Any,
 ) -> bool:
-    """Run the protocol in a file, and say where it ends, and whether it keeps every limit.
+    """Run a protocol file: where does it end, and within limits?
 
     FILE has times, with forces or a stage's positions. Name the chain as you did for `write`: the
     file does not hold it. For a stage, --columns and --units take position in place of force.
@@ -48,7 +48,7 @@ def replay(
     # A cell's own mass is its inner one, if it has one.
     speeds = result.velocities[chain.n * chain.structure.nested :][: chain.n]
     ends = zip(result.deformations, chain.rest(result.state), speeds, strict=True)
-    rows = [(i, *(f"{1e3 * x:.4g}" for x in end)) for i, end in enumerate(ends, 1)]
+    rows = [(i, *(f"{round(1e3 * x, 9):z.4g}" for x in end)) for i, end in enumerate(ends, 1)]
     lines = [
         str(result.table),
         f"{result}.",

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @click.option("--zero", metavar="N", help="What the tester reads with no load, if not its start.")
 @json_option
 def spring(file: str, plot: Path | None, as_json: bool, **reading: Any) -> bool:
-    """Show what becomes of one measured curve: its wells, barrier and switching forces.
+    """Show a measured curve's wells, barrier and switching forces.
 
     FILE is a tester's export of force against extension, as text or .xlsx.
     """
