@@ -10,7 +10,7 @@ import time
 
 import casadi as ca
 import numpy as np
-from rigs import MASS_IN_MASS, SHELLS
+from planner import MASS_IN_MASS, SHELLS
 
 from gym_bistable import write
 from gym_bistable.control.planning.path_search import PathSearch

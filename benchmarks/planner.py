@@ -1,4 +1,7 @@
-"""The planner on real rigs: python benchmarks/rigs.py [reference] [crossing] [five] [random]"""
+"""The planner's tables: on the built-in springs, and on real rigs.
+
+python benchmarks/planner.py [springs] [eight] [reference] [crossing] [five] [random]
+"""
 
 import sys
 import time
@@ -75,9 +78,7 @@ def random_rig(seed):
 
 
 def report(name, chain, sample=None, effort=1.0):
-    write(
-        "0" * chain.n, "0" * (chain.n - 1) + "1", chain, method="planner", effort=0.01
-    )  # compiles
+    write("0" * chain.n, "1".zfill(chain.n), chain, method="planner", effort=0.01)  # compiles
     protocols, seconds = [], []
     for ends in transitions(chain.n, sample):
         began = time.process_time()
@@ -93,6 +94,18 @@ def report(name, chain, sample=None, effort=1.0):
     if misses := [(x.start, x.target) for x in protocols if not x.holds]:
         remedy = find_remedy(chain, *misses[0]) or "No one setting frees it."
         print(f"    missed {', '.join(map(' → '.join, misses))}. The first: {remedy}", flush=True)
+
+
+def springs():
+    for eta in (0, 1, 2, 4, 6, 10):
+        report(f"3 springs, eta {eta}", Chain(eta=eta))
+    for n, sample in ((4, None), (5, 100), (6, 100)):
+        report(f"{n} springs", Chain.standard(n), sample)
+
+
+def eight():
+    for max_steps in (400, 200):
+        report("8 springs", Chain.standard(8, max_steps=max_steps), 100)
 
 
 def reference():
@@ -117,5 +130,6 @@ def random(seeds=range(20)):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["reference", "crossing", "five", "random"]:
-        {x.__name__: x for x in (reference, crossing, five, random)}[part]()
+    parts = {x.__name__: x for x in (springs, eight, reference, crossing, five, random)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
