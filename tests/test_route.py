@@ -1,6 +1,7 @@
 """Plain `train`, which finds its own way."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import gymnasium
@@ -9,8 +10,10 @@ import pytest
 from stable_baselines3 import TD3
 from training_tools import SEED, checkpoint_often, interrupt_after, no_pictures, same  # noqa: F401
 
-from gym_bistable import Chain, Noise, evaluate, load_agent, resume, train
+from gym_bistable import Agent, Chain, Noise, evaluate, load_agent, resume, train
 from gym_bistable.training import agent_from_model
+from gym_bistable.training.gradient.updates import new_layers
+from gym_bistable.training.route import easing
 from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
 from gym_bistable.training.route.schedule import HANDOVER, Route
@@ -52,11 +55,17 @@ def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
 
 
 @pytest.mark.usefixtures("tiny", "checkpoint_often")
-def test_an_interrupted_route_ends_as_an_unbroken_one_does():
-    chain, noise = Chain.standard(2), Noise(1e-3, spread=0.02, delay=1, positions_only=True)
+def test_an_interrupted_route_ends_as_an_unbroken_one_does(monkeypatch):
+    route = Route(16, 1, 60, 30, 1e-3, 2, rungs=(3.0, 2.0))
+    monkeypatch.setattr(Route, "for_chain", lambda *_, **__: route)
+    monkeypatch.setattr("gym_bistable.training.route.schedule._EASY_ROUNDS", 1)
+    chain = Chain.standard(2).replace(velocity_tolerance=0.002)
+    noise = Noise(1e-3, spread=0.02, delay=1, positions_only=True)
     whole = train(chain, "whole", seed=SEED, noise=noise)
     with pytest.raises(KeyboardInterrupt):
-        train(chain, "broken", seed=SEED, noise=noise, progress=interrupt_after(90))
+        train(chain, "broken", seed=SEED, noise=noise, progress=interrupt_after(75))  # on a rung
+    with pytest.raises(KeyboardInterrupt):
+        resume("broken", interrupt_after(90))  # on the chain itself
     assert Path("broken/checkpoint.npz").exists()
     assert json.loads(Path("broken/settings.json").read_text())["settings"]["delay"] == 1
     assert same(resume("broken")[0], whole)
@@ -73,6 +82,28 @@ def test_a_spent_budget_is_reported(cli):
 )
 def test_a_method_or_a_budget_is_taken_as_it_is(asked):
     assert (training_job().method, training_job(**asked).method) == ("route", "td3")
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.12, 0.9, 4])
+def test_the_rungs_fall_in_small_steps_to_the_chain_s_own_damping(share):
+    chain = Chain.standard(5)
+    chain = chain.replace(eta=share * chain.natural_damping)
+    rungs = easing.rungs(chain)
+    assert (rungs[0] > 0.8 * chain.natural_damping, rungs[-1]) == (True, chain.eta)
+    assert all(
+        1 < high / low < 1.6 for high, low in pairwise(rungs[: None if share > 0.05 else -1])
+    )
+
+
+def test_a_policy_gives_the_same_commands_when_carried_from_the_easier_chain():
+    random, chain = np.random.default_rng(SEED), Chain().replace(dt=0.02, velocity_tolerance=1e-3)
+    easy, layers = easing.eased(chain, 3.0), new_layers([9, 16, 1], random, 0.5)
+    assert (easy.dt > chain.dt, easy.velocity_tolerance > chain.velocity_tolerance) == (True, True)
+    before = Agent(easy, layers, "silu")
+    after = Agent(chain, easing.carried(layers, easy, chain), "silu")
+    for deformations, velocities in random.normal(0, 0.02, (10, 2, 3)):
+        wanted = before.command(deformations, velocities, "010")
+        assert after.command(deformations, velocities, "010") == pytest.approx(wanted, abs=1e-5)
 
 
 def test_a_guide_s_feedback_bears_noise_that_its_path_alone_does_not():

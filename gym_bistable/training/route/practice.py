@@ -44,6 +44,13 @@ _TUBE = 0.5  # of the paths' extent: a rollout that strays further has lost its 
 _FREE_STARTS = 0.2  # the share of rollouts that begin as the environment's do
 
 
+def untried(transitions: int) -> Floats:
+    """The `standing` before any score."""
+    standing = np.zeros((4, transitions))
+    standing[[TROUBLE, LOST]] = 1.0
+    return standing
+
+
 def review(standing: Floats, score: Score) -> None:
     """Take a score into the `standing`."""
     held = np.array([protocol.holds for protocol in score.transitions])

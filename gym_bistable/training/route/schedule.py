@@ -1,25 +1,30 @@
 """Which way the route takes for a chain, and how much it may spend."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from gym_bistable.physics.chain import Chain
+from gym_bistable.training.route import easing
 
 PLAN, IMITATE, PRACTISE, REPAIR = "planning", "imitating", "practising", "planning anew"
 
 # Laid over the chain's TD3 recipe, for the last leg.
 HANDOVER = {"n_timesteps": 16_000, "learning_rate": "lin_0.001", "buffer_size": 50_000}
 
-_BRISK = 3.2  # the steps of a usual write over n², as on the paper's chain
+_EASY_RATE, _EASY_ROUNDS = 2e-3, 3  # on the easier chain
 
 
 class Leg(NamedTuple):
-    """`steps` are tries for each transition, or updates whose learning rate falls from `rate`."""
+    """`steps` are tries for each transition, or updates whose learning rate falls from `rate`.
+
+    `rung` is a damping of the easier chain, or None for the chain itself.
+    """
 
     kind: str
     steps: int
     rate: float = 0.0
+    rung: float | None = None
 
 
 @dataclass(frozen=True)
@@ -32,32 +37,39 @@ class Route:
     updates: int  # in one round of practice
     rate: float
     rounds: int = 5
+    rungs: Sequence[float] = ()  # the dampings of an easier chain, on which it first practises
 
     @classmethod
     def for_chain(cls, chain: Chain, warm: bool = False) -> "Route":
         """A `warm` start has ways of its own, which imitation would overwrite."""
         if warm:
             cold = cls.for_chain(chain)
-            return replace(cold, tries=max(1, cold.tries), lessons=0, rate=min(cold.rate, 4e-4))
+            return cls(cold.width, max(1, cold.tries), 0, cold.updates, min(cold.rate, 4e-4))
         s, n = chain.structure, chain.n
         if not s.loose:  # limits ask for a very exact imitation
             if n > 3:
                 return cls(128, 3, 40_000, 2000, 3e-5)
             return cls(96, 4 if s.nested else 8, 24_000, 600, 3e-5)
         # The more steps a swing takes, the more a change of the weights is magnified.
-        slow = min(max(chain.scales.usual_time / chain.dt / n**2 / _BRISK, 1.0), 4.0)
+        slow = min(max(chain.scales.usual_time / chain.dt / n**2 / easing.BRISK, 1.0), 4.0)
         rate = 1e-3 / slow**1.5
         if n <= 3:
             width, tries = (64, 2) if slow < 1.3 else (96, 3)
             return cls(width, tries, round(15 * slow) * 100, 100 * max(5, round(10 / slow)), rate)
         if n == 4:
             return cls(96, 1, round(40 * slow) * 100, 1000, rate)
-        if n == 5:
-            return cls(128, 1, round(160 * slow) * 100, 600, rate / 2)
-        return cls(96, 0, 0, 3000, 2 * rate)
+        return cls(96, 0, 0, 600 if n == 5 else 3000, rate / 2, 3, easing.rungs(chain))
 
     def legs(self) -> Iterator[Leg]:
-        """The route ends after the first round of practice in which every transition holds."""
+        """Once every transition holds after a round of practice, that rung's others are skipped."""
+        for i, rung in enumerate(self.rungs):
+            # The lighter the damping, the longer a rollout, and the more it magnifies a change.
+            rate = _EASY_RATE * 0.9**i
+            updates = self.updates if i else 5 * self.updates // 3
+            yield Leg(PRACTISE, updates, rate, rung)
+            for _ in range(1, _EASY_ROUNDS) if i in (0, len(self.rungs) - 1) else ():
+                yield Leg(REPAIR, 1, rung=rung)
+                yield Leg(PRACTISE, updates, rate, rung)
         if self.tries:
             yield Leg(PLAN if self.lessons else REPAIR, self.tries)
         if self.lessons:
@@ -69,6 +81,9 @@ class Route:
 
     def __str__(self) -> str:
         first = "imitate planned paths, then " if self.lessons else ""
+        if self.rungs:
+            lowered = f", down a ladder of {len(self.rungs)} dampings" * (len(self.rungs) > 1)
+            first = f"learn an easier chain{lowered}, then "
         return (
             f"Route: {first}descend through the simulator, planning for what fails, until every "
             f"transition holds or {self.rounds} rounds of {self.updates:,} updates are spent; "

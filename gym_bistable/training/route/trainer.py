@@ -13,10 +13,11 @@ from gym_bistable.control.planning.search import LONGEST_SHORT_CHAIN
 from gym_bistable.control.score import Score
 from gym_bistable.envs.task import observation_size
 from gym_bistable.files.npz import Arrays
+from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, transitions
 from gym_bistable.training import mlp
 from gym_bistable.training.gradient.updates import clipped, new_layers, warmed
-from gym_bistable.training.route import practice
+from gym_bistable.training.route import easing, practice
 from gym_bistable.training.route.atlas import Atlas
 from gym_bistable.training.route.guides import Guides
 from gym_bistable.training.route.imitation import Imitation
@@ -47,16 +48,24 @@ class RouteRun:
 
     def __init__(self, job: Job, folder: RunFolder) -> None:
         assert job.route is not None
-        self.job, self.folder, self.chain = job, folder, job.settings.chain
+        self.job, self.folder = job, folder
         self.legs, self.counters = list(job.route.legs()), _Counters()
+        self.chain = self._chain_of_leg()
         self.transitions = transitions(self.chain.n, SCORED_AT_THE_END)
         self.activation = job.start.activation if job.start else "silu"
         layers = job.start.actor if job.start else self._new_layers(job.route.width)
         self.net = mlp.flatten(layers, self.activation)
         self.optimiser, self.atlas = Soap(self.net), Atlas(self.chain)
-        self.standing = np.zeros((4, len(self.transitions)))
-        self.standing[: practice.STEPS] = 1.0
+        self.standing = practice.untried(len(self.transitions))
         self.history = History(job.about, SCORED_AT_THE_END)
+
+    @property
+    def _rung(self) -> float | None:
+        return self.legs[self.counters.leg].rung if self.counters.leg < len(self.legs) else None
+
+    def _chain_of_leg(self) -> Chain:
+        own = self.job.settings.chain
+        return own if self._rung is None else easing.eased(own, self._rung)
 
     def _new_layers(self, width: int) -> Network:
         # Near a limit, a small change of the state calls for another action.
@@ -79,13 +88,25 @@ class RouteRun:
             while c.leg < len(self.legs):
                 leg = self.legs[c.leg]
                 {IMITATE: self._imitate, PRACTISE: self._practise}.get(leg.kind, self._plan)(leg)
-                finished = leg.kind == PRACTISE and self.history.mastered
-                c.leg, c.done = len(self.legs) if finished else c.leg + 1, 0
+                self._go_on(leg)
         self._checkpoint()
         progress(0, 1, f"handing over to TD3: {self.history.note()}")
         from gym_bistable.training.sb3.handover import hand_over
 
         return [hand_over(self.job, self.history, self.folder.path, self.began, progress)]
+
+    def _go_on(self, ended: Leg) -> None:
+        c = self.counters
+        held = self.history.mastered if ended.rung is None else not c.failing
+        c.leg, c.done = c.leg + 1, 0
+        if held and ended.kind == PRACTISE:
+            c.leg += sum(leg.rung == ended.rung for leg in self.legs[c.leg :])
+        if self._rung != ended.rung:
+            old, self.chain = self.chain, self._chain_of_leg()
+            layers = easing.carried(mlp.layers_of(self.net), old, self.chain)
+            self.net = mlp.flatten(layers, self.activation)
+            self.atlas, self.standing = Atlas(self.chain), practice.untried(len(self.transitions))
+            self._review()
 
     def _pause(self, leg: Leg, steps: int) -> None:
         c = self.counters
@@ -94,13 +115,17 @@ class RouteRun:
             self._checkpoint()
 
     def _note(self, leg: Leg) -> str:
-        if leg.kind == PRACTISE:
+        if leg.kind != PRACTISE:
+            return f"{len(self.atlas.paths)} paths"
+        if leg.rung is None:
             return f"round {self._round}, {self.history.note()}"
-        return f"{len(self.atlas.paths)} paths"
+        failing = f", {count} fail" if (count := len(self.counters.failing)) else ""
+        return f"round {self._round} on an easier chain, at η = {leg.rung:.3g}{failing}"
 
     @property
     def _round(self) -> int:
-        return sum(leg.kind == PRACTISE for leg in self.legs[: self.counters.leg + 1])
+        so_far = self.legs[: self.counters.leg + 1]
+        return sum(leg.kind == PRACTISE and leg.rung == self._rung for leg in so_far)
 
     def _plan(self, leg: Leg) -> None:
         c = self.counters
@@ -133,12 +158,13 @@ class RouteRun:
         c, every = self.counters, max(50, len(self.transitions) // 5)
         if c.done == 0:
             c.relearned = c.failing
-        drills = practice.Practice(self.net, self.job.settings, self.transitions, self.atlas)
+        settings = dataclasses.replace(self.job.settings, chain=self.chain)
+        drills = practice.Practice(self.net, settings, self.transitions, self.atlas)
         lessons = self._lessons([self.transitions[k] for k in c.relearned])
         for random in self._updates(leg):
             gradient, steps, successes = drills.gradient(self.standing, random)
             c.timesteps += steps
-            for success in successes.tolist():
+            for success in successes.tolist() if leg.rung is None else ():
                 self.history.count(success)
             if lessons and 2 * c.done < leg.steps:
                 pull = lessons.gradient(random)
@@ -173,12 +199,15 @@ class RouteRun:
     def _agent(self) -> Agent:
         return Agent(self.chain, mlp.layers_of(self.net), self.activation)
 
-    def _review(self) -> Score:
-        c = self.counters
-        score = self.history.score(self._agent(), c.timesteps, time.perf_counter() - self.began)
+    def _review(self) -> None:
+        """Only a score on the chain itself goes into the history."""
+        c, agent = self.counters, self._agent()
+        if self._rung is None:
+            score = self.history.score(agent, c.timesteps, time.perf_counter() - self.began)
+        else:
+            score = Score(agent.write_all(self.transitions))
         practice.review(self.standing, score)
         c.failing = [k for k, protocol in enumerate(score.transitions) if not protocol.holds]
-        return score
 
     def _arrays(self) -> Arrays:
         return {"theta": self.net[0], "standing": self.standing, **self.optimiser.arrays}
@@ -193,6 +222,8 @@ class RouteRun:
     def _restore(self, state: dict[str, Any], arrays: Arrays) -> None:
         self.history = History.unpack(state["record"], arrays, "record.")
         self.counters = _Counters(**state["counters"])
+        self.chain = self._chain_of_leg()
+        self.atlas = Atlas(self.chain)
         self.atlas.restore(state["atlas"], arrays)
         for name, own in self._arrays().items():
             own[:] = arrays[name]
