@@ -69,8 +69,15 @@ def _near_miss(protocol: Protocol) -> bool:
 
 
 class Practice:
+    """A free chain's cost favours the inner springs, or with `outward` the outer ones."""
+
     def __init__(
-        self, net: Net, settings: Settings, transitions: Sequence[Transition], atlas: Atlas
+        self,
+        net: Net,
+        settings: Settings,
+        transitions: Sequence[Transition],
+        atlas: Atlas,
+        outward: bool = False,
     ) -> None:
         chain = self.chain = settings.chain
         self.batch = Batch(replace(settings, require_hold=False), ROLLOUTS)
@@ -84,6 +91,9 @@ class Practice:
         self.planned = np.append(self.guides.steps if self.guides else [], 0)[self.guide]
         if chain.structure.confined:
             self.cost = Cost(np.ones(chain.n), 2.0, 0.05, 0.3, 1.0, 0.6, 0.85, 0.1)
+        elif outward:  # or a policy leaves the outer bits wrong, lest the inner springs ring
+            weights = 3.0 ** np.arange(chain.n)
+            self.cost = Cost(weights / weights.mean(), 0.1, 0.05, 2.0, 3.0)
         else:
             weights = 1.4 ** -np.arange(chain.n)
             self.cost = Cost(weights / weights.mean(), 1.0, 0.05, 0.5, 3.0)

@@ -18,13 +18,15 @@ _EASY_RATE, _EASY_ROUNDS = 2e-3, 3  # on the easier chain
 class Leg(NamedTuple):
     """`steps` are tries for each transition, or updates whose learning rate falls from `rate`.
 
-    `rung` is a damping of the easier chain, or None for the chain itself.
+    `rung` is a damping of the easier chain, or None for the chain itself. Practice turns
+    `outward` once the first rung has taught the inner springs.
     """
 
     kind: str
     steps: int
     rate: float = 0.0
     rung: float | None = None
+    outward: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,18 +68,18 @@ class Route:
             # The lighter the damping, the longer a rollout, and the more it magnifies a change.
             rate = _EASY_RATE * 0.9**i
             updates = self.updates if i else 5 * self.updates // 3
-            yield Leg(PRACTISE, updates, rate, rung)
+            yield (practice := Leg(PRACTISE, updates, rate, rung, i > 0))
             for _ in range(1, _EASY_ROUNDS) if i in (0, len(self.rungs) - 1) else ():
                 yield Leg(REPAIR, 1, rung=rung)
-                yield Leg(PRACTISE, updates, rate, rung)
+                yield practice
         if self.tries:
             yield Leg(PLAN if self.lessons else REPAIR, self.tries)
         if self.lessons:
             yield Leg(IMITATE, self.lessons, 5e-3)
-        yield Leg(PRACTISE, self.updates, self.rate)
+        yield (practice := Leg(PRACTISE, self.updates, self.rate, outward=bool(self.rungs)))
         for _ in range(1, self.rounds):
             yield Leg(REPAIR, max(1, self.tries // 2))
-            yield Leg(PRACTISE, self.updates, self.rate / 2)
+            yield practice._replace(rate=self.rate / 2)
 
     def __str__(self) -> str:
         first = "imitate planned paths, then " if self.lessons else ""

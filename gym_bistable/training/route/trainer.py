@@ -159,7 +159,7 @@ class RouteRun:
         if c.done == 0:
             c.relearned = c.failing
         settings = dataclasses.replace(self.job.settings, chain=self.chain)
-        drills = practice.Practice(self.net, settings, self.transitions, self.atlas)
+        drills = practice.Practice(self.net, settings, self.transitions, self.atlas, leg.outward)
         lessons = self._lessons([self.transitions[k] for k in c.relearned])
         for random in self._updates(leg):
             gradient, steps, successes = drills.gradient(self.standing, random)
