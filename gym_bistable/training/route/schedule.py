@@ -64,30 +64,38 @@ class Route:
 
     def legs(self) -> Iterator[Leg]:
         """Once every transition holds after a round of practice, that rung's others are skipped."""
-        for i, rung in enumerate(self.rungs):
-            # The lighter the damping, the longer a rollout, and the more it magnifies a change.
-            rate = _EASY_RATE * 0.9**i
-            updates = self.updates if i else 5 * self.updates // 3
-            yield (practice := Leg(PRACTISE, updates, rate, rung, i > 0))
-            for _ in range(1, _EASY_ROUNDS) if i in (0, len(self.rungs) - 1) else ():
-                yield Leg(REPAIR, 1, rung=rung)
-                yield practice
+        if self.rungs:
+            yield from self._ladder()
+            yield from [Leg(PRACTISE, self.updates, self.rate, outward=True)] * self.rounds
+            return
         if self.tries:
             yield Leg(PLAN if self.lessons else REPAIR, self.tries)
         if self.lessons:
             yield Leg(IMITATE, self.lessons, 5e-3)
-        yield (practice := Leg(PRACTISE, self.updates, self.rate, outward=bool(self.rungs)))
+        yield Leg(PRACTISE, self.updates, self.rate)
         for _ in range(1, self.rounds):
             yield Leg(REPAIR, max(1, self.tries // 2))
-            yield practice._replace(rate=self.rate / 2)
+            yield Leg(PRACTISE, self.updates, self.rate / 2)
+
+    def _ladder(self) -> Iterator[Leg]:
+        """Only the first rung plans: further down, imitating a few paths undoes the others."""
+        first, *lower = self.rungs
+        practice = Leg(PRACTISE, 5 * self.updates // 3, _EASY_RATE, first)
+        yield from [practice, *[Leg(REPAIR, 1, rung=first), practice] * (_EASY_ROUNDS - 1)]
+        for i, rung in enumerate(lower, 1):
+            # The lighter the damping, the longer a rollout, and the more it magnifies a change.
+            leg = Leg(PRACTISE, self.updates, _EASY_RATE * 0.9**i, rung, outward=True)
+            yield leg
+        if lower:
+            yield from [leg._replace(steps=3 * self.updates)] * (_EASY_ROUNDS - 1)
 
     def __str__(self) -> str:
-        first = "imitate planned paths, then " if self.lessons else ""
+        way = "descend through the simulator, planning for what fails"
         if self.rungs:
             lowered = f", down a ladder of {len(self.rungs)} dampings" * (len(self.rungs) > 1)
-            first = f"learn an easier chain{lowered}, then "
+            way = f"learn an easier chain{lowered}, then descend through the simulator"
         return (
-            f"Route: {first}descend through the simulator, planning for what fails, until every "
+            f"Route: {'imitate planned paths, then ' * bool(self.lessons)}{way}, until every "
             f"transition holds or {self.rounds} rounds of {self.updates:,} updates are spent; "
             "then TD3."
         )
