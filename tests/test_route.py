@@ -55,17 +55,15 @@ def test_it_masters_a_chain_on_which_td3_alone_fails(cli):
 
 
 @pytest.mark.usefixtures("tiny", "checkpoint_often")
-def test_an_interrupted_route_ends_as_an_unbroken_one_does(monkeypatch):
-    route = Route(16, 1, 60, 30, 1e-3, 2, rungs=(3.0, 2.0))
-    monkeypatch.setattr(Route, "for_chain", lambda *_, **__: route)
+@pytest.mark.parametrize(("rungs", "calls"), [((), 90), ((3.0, 2.0), 130)])
+def test_an_interrupted_route_ends_as_an_unbroken_one_does(monkeypatch, rungs, calls):
+    monkeypatch.setattr(Route, "for_chain", lambda *_, **__: Route(16, 1, 60, 50, 1e-3, 2, rungs))
     monkeypatch.setattr("gym_bistable.training.route.schedule._EASY_ROUNDS", 1)
     chain = Chain.standard(2).replace(velocity_tolerance=0.002)
     noise = Noise(1e-3, spread=0.02, delay=1, positions_only=True)
     whole = train(chain, "whole", seed=SEED, noise=noise)
-    with pytest.raises(KeyboardInterrupt):
-        train(chain, "broken", seed=SEED, noise=noise, progress=interrupt_after(75))  # on a rung
-    with pytest.raises(KeyboardInterrupt):
-        resume("broken", interrupt_after(90))  # on the chain itself
+    with pytest.raises(KeyboardInterrupt):  # in the second leg of updates
+        train(chain, "broken", seed=SEED, noise=noise, progress=interrupt_after(calls))
     assert Path("broken/checkpoint.npz").exists()
     assert json.loads(Path("broken/settings.json").read_text())["settings"]["delay"] == 1
     assert same(resume("broken")[0], whole)
