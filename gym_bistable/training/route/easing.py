@@ -2,8 +2,8 @@
 
 Fine control steps make rollouts long, a tight tolerance on speed makes rest look best, and light
 damping makes gradients chaotic. The easier chain has the paper's proportions in all three. Only its
-damping is then lowered, rung by rung: feedback that can settle one chain also settles its copy with
-a finer step and tolerance, given time.
+damping is then lowered, rung by rung: feedback that settles the easier chain mostly settles the
+chain itself too, given time.
 """
 
 import math
@@ -35,7 +35,7 @@ def eased(chain: Chain, eta: float) -> Chain:
     room = _ROOM * usual / min(max(share, _LOWEST), 1.0) ** 0.5
     speed = chain.position_tolerance / chain.scales.swing_time
     return chain.pinned().replace(
-        **({} if eta == chain.eta else {"eta": eta}),
+        **({} if eta == chain.eta else {"eta": eta}),  # the last rung keeps each cell's own
         dt=dt,
         substeps=None,
         max_steps=math.ceil(min(room, chain.max_steps * chain.dt / dt)),

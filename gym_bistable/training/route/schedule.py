@@ -86,8 +86,8 @@ class Route:
             # The lighter the damping, the longer a rollout, and the more it magnifies a change.
             leg = Leg(PRACTISE, self.updates, _EASY_RATE * 0.9**i, rung, outward=True)
             yield leg
-        if lower:
-            yield from [leg._replace(steps=3 * self.updates)] * (_EASY_ROUNDS - 1)
+            if i == len(lower):
+                yield from [leg._replace(steps=3 * self.updates)] * (_EASY_ROUNDS - 1)
 
     def __str__(self) -> str:
         way = "descend through the simulator, planning for what fails"

@@ -164,8 +164,9 @@ class RouteRun:
         for random in self._updates(leg):
             gradient, steps, successes = drills.gradient(self.standing, random)
             c.timesteps += steps
-            for success in successes.tolist() if leg.rung is None else ():
-                self.history.count(success)
+            if leg.rung is None:
+                for success in successes.tolist():
+                    self.history.count(success)
             if lessons and 2 * c.done < leg.steps:
                 pull = lessons.gradient(random)
                 size = min(float(np.linalg.norm(gradient)), 2 * c.usual_norm)
