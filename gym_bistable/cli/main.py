@@ -16,6 +16,7 @@ from gym_bistable.cli import (
     learning,
     replay,
     spring,
+    tune,
     writing,
 )
 from gym_bistable.cli.display import note, plain_streams
@@ -68,7 +69,7 @@ for command in (
     graph.graph,
     learning.train,
     learning.transfer,
-    learning.tune,
+    tune.tune,
     figures.figure,
 ):
     cli.add_command(command)
