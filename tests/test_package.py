@@ -15,8 +15,8 @@ ROOT = Path(__file__).parents[1]
 
 # Each layer may import those before it.
 LAYERS = [
-    *("common", "files", "physics", "descriptions", "fitting", "plots", "envs", "control"),
-    *("policies", "planning", "training", "api", "tuning", "suite", "paper", "cli"),
+    *("common", "files", "physics", "simulation", "descriptions", "fitting", "plots", "envs"),
+    *("control", "policies", "planning", "training", "api", "tuning", "suite", "paper", "cli"),
 ]
 
 

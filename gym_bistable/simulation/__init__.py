@@ -1,0 +1,1 @@
+"""Many chains at once: their motion, their errors, and whether a drive writes them."""
