@@ -13,14 +13,10 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol, judge, stopped
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.episodes import COMMAND
+from gym_bistable.envs.observations import OBSERVATIONS, builtin_size
+from gym_bistable.envs.readings import Readings, Targets
 from gym_bistable.envs.settings import Settings, for_feedback
-from gym_bistable.envs.task import (
-    OBSERVATIONS,
-    governed,
-    observation,
-    observation_frame,
-    observation_size,
-)
+from gym_bistable.envs.task import governed, observation, observation_frame
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import (
@@ -69,11 +65,13 @@ class Agent:
                 f"an agent's activation is one of {', '.join(ACTIVATIONS)}, not {self.activation!r}"
             )
         if self.observation not in OBSERVATIONS:
-            raise InputError(f"unknown observation {self.observation!r}")
+            raise InputError(
+                f"An Agent can use the observations {', '.join(OBSERVATIONS)}, "
+                f"but not {self.observation!r}."
+            )
         shown = checked_ranges(self.vary or {}, self.chain.n)
-        _check_network(
-            self.actor, inputs := observation_size(for_feedback(self.chain)) + len(shown)
-        )
+        inputs = builtin_size(for_feedback(self.chain), self.observation) + len(shown)
+        _check_network(self.actor, inputs)
         for critic in self.critics:
             _check_network(critic, inputs + 1)
 
@@ -121,13 +119,28 @@ class Agent:
         every mass. `force` is the same.
         """
         chain, state = self.chain, self.state_of(deformations, velocities)
-        bits = parse_state(target, chain.n)
-        offset = at_rest(chain, target) - in_wells(chain.model.system, bits[:, None])[:, 0]
-        seen = observation(self._frame, (state - offset).tolist(), (1.0 * bits).tolist())
-        wanted = self._own.act(np.array(seen, np.float32)) * chain.max_command
+        seen = np.array(self._observe(state, target), np.float32)
+        wanted = self._own.act(seen) * chain.max_command
         return float(governed(wanted, state[-1], chain.model.drive.max_speed, chain.dt))
 
     force = command
+
+    def _observe(self, state: Floats, target: str) -> ArrayLike:
+        """Return what an environment would show of `state` (S,), without observed parameters."""
+        chain, model = self.chain, self.chain.model
+        bits = parse_state(target, chain.n)
+        shift = at_rest(chain, target) - in_wells(model.system, bits[:, None])[:, 0]
+        function = OBSERVATIONS[self.observation]
+        if function is None:
+            return observation(self._frame, (state - shift).tolist(), bits.astype(float).tolist())
+        targets = Targets(
+            handle=model.handle,
+            params=model.params[:, None],
+            bits=bits[:, None].astype(float),
+            shifts=shift[:, None],
+            tolerances=np.array([[chain.position_tolerance], [chain.velocity_tolerance]]),
+        )
+        return function(Readings(state[:, None], targets))[0]
 
     def is_written(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> bool:
         """Whether to let go: the measurements meet the success rule, and the model then holds.
@@ -209,7 +222,8 @@ def specialised(agent: Agent) -> Agent:
     """The same policy on its own chain, with that chain's parameters folded into the biases."""
     if not agent.vary:
         return agent
-    family, first = Family(agent.chain, agent.vary), observation_size(agent.chain)
+    family = Family(agent.chain, agent.vary)
+    first = builtin_size(agent.chain, agent.observation)
     if np.isnan(shown := family.scaled(family.values_of(agent.chain))).any():
         name = family.names[np.isnan(shown).argmax()]
         raise InputError(f"the agent observes {name}, of which this chain has no one value")

@@ -18,16 +18,27 @@ from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.family import Family
 
-FORMAT = 3
+FORMAT = 4
+VARY_FORMAT = 3  # the oldest that can hold observed parameters
+MULTISCALE_FORMAT = 4
 MAX_MEGABYTES = 200
 AGENT_FILE = "agent.npz"
 SHIPPED = Path(__file__).parent / "agents"
 
 
+def _oldest_format(agent: Agent) -> int:
+    """Return the oldest version of the file that can hold `agent`."""
+    if agent.observation == "multiscale":
+        return MULTISCALE_FORMAT
+    if agent.vary:
+        return max(VARY_FORMAT, agent.chain.format)
+    return agent.chain.format
+
+
 def pack(agent: Agent) -> tuple[dict[str, Any], Arrays]:
     header = {
         "kind": "agent",
-        "format": FORMAT if agent.vary else agent.chain.format,
+        "format": _oldest_format(agent),
         "chain": agent.chain.to_dict(),
         "activation": agent.activation,
         "observation": agent.observation,

@@ -16,7 +16,17 @@ from gym_bistable.envs import episodes, stepping
 from gym_bistable.envs.described import Described
 from gym_bistable.envs.episodes import ENDED, GAIN, STREAM, Episodes, Flags
 from gym_bistable.envs.estimator import Estimator
-from gym_bistable.envs.settings import Settings
+from gym_bistable.envs.observations import OBSERVATIONS, compiled_kind
+from gym_bistable.envs.readings import (
+    Readings,
+    StepReadings,
+    Targets,
+    as_numbers,
+    checked_answer,
+    find_function,
+)
+from gym_bistable.envs.rewards import REWARDS
+from gym_bistable.envs.settings import CURRICULUM_SETTINGS, Settings
 from gym_bistable.envs.snapshots import Snapshots
 from gym_bistable.envs.stepping import COST, JITTER, RESOLVED, Observations
 from gym_bistable.envs.task import observation_frame, observation_size
@@ -30,6 +40,7 @@ from gym_bistable.physics.parameters import split_name
 from gym_bistable.physics.states import Bits, Transition, parse_state, state_of
 
 MAX_BATCH_SPRINGS = 2**24  # environments times springs; about 2 GB
+MAX_REVISITING_SPRINGS = 2**21  # the same, where each copy also remembers visited states
 
 # Handing work to a thread costs about as much as this many substeps of one spring.
 _WORK_PER_THREAD = 250_000
@@ -44,18 +55,19 @@ class Batch:
     def __init__(self, settings: Settings, size: int, autoreset: bool = False) -> None:
         chain = settings.family.middle if settings.family else settings.chain
         model = chain.model
-        self.size = whole("num_envs", size, 1, MAX_BATCH_SPRINGS // model.structure.size)
+        most_springs = MAX_REVISITING_SPRINGS if settings.revisit_share else MAX_BATCH_SPRINGS
+        self.size = whole("num_envs", size, 1, most_springs // model.structure.size)
         self.handle, self.observation_size = model.handle, observation_size(chain)
         # An odd number of vectors in a row keeps the rows from falling into one cache set.
         width = self.size if self.size < LANES else padded(self.size) | LANES
         states = np.zeros((2 * model.structure.size, width))
         noise = settings.noise
-        noisy = noise.position_noise or noise.velocity_noise or noise.needs_estimate
+        visited_rows = episodes.VISITED_SLOTS * (1 + len(states)) if settings.revisit_share else 0
         remembered = Estimator(chain, noise).width if noise.needs_estimate else 0
         self.episodes = Episodes(
             params=np.tile(model.params[:, None], width),
             states=states,
-            measured=states.copy() if noisy else states,
+            measured=states,
             bits=np.zeros((chain.n, width)),
             shifts=np.zeros((2 * len(states) * model.structure.loaded, width)),
             drive=np.ones((2, width)),
@@ -65,30 +77,61 @@ class Batch:
             late=np.zeros((noise.delay * len(states), width)),
             memory=np.zeros((remembered, width)),
             varied=np.zeros((len(settings.vary or ()), width)),
+            visited=np.zeros((visited_rows, width)),
         )
         self.actions, self._everyone = np.zeros(self.size), np.ones(self.size, bool)
         self._work, self.zeros = np.zeros((JITTER + 1, width)), np.zeros(self.size)
-        self._autoreset, self._noisy = autoreset, noisy
+        self._autoreset = autoreset
+        self._reward_function = find_function("reward", settings.reward, REWARDS)
+        self._observation_function = find_function(
+            "observation", settings.observation, OBSERVATIONS
+        )
         self._adopt(settings)
         if family := settings.family:
             self.episodes.varied[:] = family.values_of(chain)[:, None]
         self.max_threads = threads.cores()
+        self._shown_size = self._find_shown_size()
+
+    def _find_shown_size(self) -> int:
+        """Return the length of an observation without parameters, by asking any function."""
+        if self._observation_function is None:
+            return self.observation_size
+        with np.errstate(all="ignore"):  # no episode has begun, so only the shape means anything
+            answer = self._observation_function(self._measured_readings())
+        shape = as_numbers("observation", answer, np.float32).shape
+        if len(shape) != 2 or shape[0] != self.size or not shape[1]:
+            raise InputError(
+                f"The observation function must return the shape ({self.size}, k), with one row "
+                f"for each copy of the environment. It returned the shape {shape}."
+            )
+        return int(shape[1])
 
     def _adopt(self, settings: Settings) -> None:
         self.settings, chain = settings, settings.chain
-        self.frame = observation_frame(chain, settings.observation)
+        self.frame = observation_frame(chain, compiled_kind(settings.observation))
         self._estimator = Estimator(chain, settings.noise) if len(self.episodes.memory) else None
         self.described = Described(settings, self.episodes.states.shape[1])
         self._prepare()
 
     def _prepare(self) -> None:
-        e, d, noise = self.episodes, self.described, self.settings.noise
+        noise, states = self.settings.noise, self.episodes.states
+        self._noisy = bool(noise.position_noise or noise.velocity_noise or noise.needs_estimate)
+        if self._noisy != (self.episodes.measured is not states):
+            measured = states.copy() if self._noisy else states
+            self.episodes = self.episodes._replace(measured=measured)
+        e, d = self.episodes, self.described
         self._numbers = d.numbers[:, 0].copy() if d.alike else d.numbers
         fixed = self.handle, self._numbers, d.substeps, d.steps, self.settings.end_on_breach
         arrays = e.params, e.states, e.bits, e.shifts, e.drive, e.counters, e.uses, e.peak_use
         self._arguments: tuple[Any, ...] = (*fixed, self.actions, self._work, *arrays)
         self._useful_threads = self.size * d.chain.n * d.substeps // _WORK_PER_THREAD
-        self._plain = not (self._autoreset or self._noisy or noise.force_noise)
+        self._plain = not (
+            self._autoreset
+            or self._noisy
+            or noise.force_noise
+            or self._reward_function
+            or len(e.visited)
+        )
         self.snapshots = Snapshots(e, d.checksums, drawn=bool(noise.spread or self.settings.vary))
 
     def chain_of(self, j: int) -> Chain:
@@ -106,6 +149,8 @@ class Batch:
 
     def set_parameter(self, name: str, values: float | Mapping[int, float]) -> None:
         """Change one key in every chain, or in those of some copies, in running episodes too."""
+        if name in CURRICULUM_SETTINGS:
+            return self._change_setting(name, values)
         d = self.described
         if name in (split_name(x)[0] for x in self.settings.vary or ()):
             raise InputError(f"{name} is drawn anew for each episode: change vary instead")
@@ -120,6 +165,24 @@ class Batch:
             self._prepare()
         self._follow(d.params)
 
+    def _change_setting(self, name: str, value: float | Mapping[int, float]) -> None:
+        """Change how episodes start, or how noisy they are, for every copy."""
+        if isinstance(value, Mapping):
+            raise InputError(
+                f"The copies in a batch share one {name}. Give them all the same value in one "
+                "call, or use SyncVectorEnv or DummyVecEnv."
+            )
+        settings = self.settings.with_setting(name, value)
+        if self.settings.noise.spread and not settings.noise.spread:  # no reset would redraw them
+            self.episodes.params[:] = self.described.params
+            self.episodes.drive[GAIN] = 1.0
+            self._aim(self._everyone)
+        self._work[JITTER] = 0.0
+        self.settings = self.described.settings = settings
+        if self._estimator:
+            self._estimator = Estimator(settings.chain, settings.noise)
+        self._prepare()
+
     def _follow(self, before: Floats) -> None:
         """The described chains have changed from those `params`. Each episode keeps its errors."""
         e, after = self.episodes, self.described.params
@@ -132,20 +195,60 @@ class Batch:
 
     def spaces(self) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """One environment's observation and action spaces."""
-        n, size = self.settings.chain.n, self.observation_size
+        n, size = self.settings.chain.n, self._shown_size
         high = np.ones(size + len(self.settings.observed or ()), np.float32)
-        high[: size - n] = np.finfo(np.float32).max
+        unbounded = size if self._observation_function else size - n
+        high[:unbounded] = np.finfo(np.float32).max
         low = -high
         if self.settings.observation == "paper":
             low[size - n : size] = 0
         return spaces.Box(low, high), spaces.Box(-1, 1, (1,), np.float32)
 
     def with_parameters(self, observations: Observations) -> Observations:
-        """Append those that are observed."""
+        """Return what a policy sees, given the compiled step's `observations`.
+
+        An observation function replaces them, and any observed parameters are appended.
+        """
+        if self._observation_function:
+            answer = self._observation_function(self._measured_readings())
+            shape = self.size, self._shown_size
+            observations = checked_answer("observation", answer, shape, np.float32)
         if not (self.settings.observe_parameters and (family := self.settings.family)):
             return observations
         shown = family.scaled(self.episodes.varied[:, : self.size])
         return np.concatenate([observations, shown], 1, dtype=np.float32)
+
+    def _targets(self, params: Floats, shifts: Floats) -> Targets:
+        size = self.size
+        return Targets(
+            handle=self.handle,
+            params=params[:, :size],
+            bits=self.episodes.bits[:, :size],
+            shifts=shifts[:, :size],
+            tolerances=self.described.tolerances[:, :size],
+        )
+
+    def _measured_readings(self) -> Readings:
+        """Return what a policy may know: the sensors' readings, and the chain as described."""
+        e = self.episodes
+        modelled_shifts = e.shifts[len(e.states) :]
+        targets = self._targets(self.described.params, modelled_shifts)
+        return Readings(e.measured[:, : self.size], targets)
+
+    def _replace_rewards(self, rewards: Floats, endings: Flags) -> None:
+        """Put the reward function's answer in place of the built-in `rewards`."""
+        e, size = self.episodes, self.size
+        true_shifts = e.shifts[: len(e.states)]
+        broke_limit = (e.uses[:, :size] > FULL).any(axis=0)
+        step = StepReadings(
+            e.states[:, :size],
+            self._targets(e.params, true_shifts),
+            action=self.actions.clip(-1, 1),
+            success=endings[0] & self.within_limits,
+            cost=broke_limit.astype(float),
+            reward=rewards.copy(),
+        )
+        rewards[:] = checked_answer("reward", self._reward_function(step), (size,), float)
 
     def set_state(self, state: ArrayLike, first: int, last: int) -> None:
         self.snapshots.load(state, first, last)
@@ -166,6 +269,9 @@ class Batch:
         keys = (keys ^ (keys >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
         streams = self.episodes.counters[STREAM, : self.size]
         np.copyto(streams, keys.view(np.int64), where=True if chosen is None else chosen)
+        # A seed decides all that follows, so the states of earlier episodes are forgotten.
+        forgetful = self._everyone if chosen is None else chosen
+        self.episodes.visited[:, forgetful.nonzero()[0]] = 0.0
 
     def reset(
         self, options: Mapping[str, Any] | None = None, chosen: Flags | None = None
@@ -216,6 +322,9 @@ class Batch:
         if chain.structure.loaded and len(j := chosen.nonzero()[0]):
             e.states[:, j] += self._shifts(e.states[: chain.n, j] > 0, j)
             self._aim(chosen)
+        if len(e.visited) and not len(start):
+            share = float(self.settings.revisit_share)
+            episodes.revisit_states(chosen, e.counters, share, e.visited, e.states)
         self._measure(chosen)
 
     def _missing(self, chosen: Flags, *given: Floats) -> Flags:
@@ -322,6 +431,11 @@ class Batch:
             episodes.draw_jitter(going, e.counters, noise.force_noise, self._work[JITTER])
         events = self._move((*self._arguments, observations, rewards, endings))
         self._attend(events, observations, rewards, endings, going)
+        if self._reward_function:
+            self._replace_rewards(rewards, endings)
+        if len(e.visited):
+            is_sound = going & self.within_limits
+            episodes.remember_states(is_sound, e.counters, e.states, e.visited)
         if self._noisy:
             self._measure(going, fresh=False)
             self._observe(going, observations)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs import task
+from gym_bistable.envs.observations import compiled_kind
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.stepping import Rules
 from gym_bistable.physics.arithmetic import Floats, Indices
@@ -45,6 +46,12 @@ class Described:
     _needs = property(lambda self: self._columns[4])
 
     @property
+    def tolerances(self) -> Floats:
+        """The success rule's bounds on deformation (m) and on velocity (m/s), in two rows."""
+        first = _RULE["position_tolerance"]
+        return self.numbers[first : first + 2]
+
+    @property
     def alike(self) -> bool:
         return not (self.own or self.settings.vary)
 
@@ -52,7 +59,7 @@ class Described:
         s, model = self.settings, chain.model
         own = {"max_speed": model.drive.max_speed, "limit_weight": float(s.limit_penalty)}
         rules = [own[name] if name in own else getattr(chain, name) for name in Rules._fields]
-        numbers = np.append(rules, task.observation_frame(chain, s.observation))
+        numbers = np.append(rules, task.observation_frame(chain, compiled_kind(s.observation)))
         physics = np.r_[model.params, chain.dt, chain.max_command, model.handle.view(float)]
         reach = chain.start_margin, task.START_SPEED * chain.velocity_tolerance
         return model.params, numbers, reach, [zlib.crc32(physics.tobytes())], _needs(chain)
@@ -101,7 +108,7 @@ class Described:
         for name, row in zip(family.names, values, strict=True):
             if name in ("max_force", "max_acceleration"):
                 self.numbers[_RULE["max_command"], j] = row
-        if self.settings.observation == "relative":
+        if compiled_kind(self.settings.observation) == "relative":
             frame, at = (
                 self.numbers[len(_RULE) :].reshape(-1, size, self.width),
                 self.chain.model.rows,

@@ -19,6 +19,11 @@ Counters = NDArray[np.int64]
 COMMAND, GAIN = range(2)
 STEPS, ENDED, STREAM = range(3)
 
+# Each copy remembers this many states, from about its last `_VISITED_STEPS` steps. A slot is a flag
+# that says whether it is filled, and then a state.
+VISITED_SLOTS = 32
+_VISITED_STEPS = 1024
+
 
 class Episodes(NamedTuple):
     """Of B environments, in the first B columns of each array."""
@@ -35,6 +40,7 @@ class Episodes(NamedTuple):
     late: Floats  # (delay * S, B) readings that have yet to come in
     memory: Floats  # (M, B) the `Estimator`'s, or no rows
     varied: Floats  # (V, B) the values drawn for `vary`
+    visited: Floats  # (VISITED_SLOTS * (1 + S), B) earlier states to start from, or no rows
 
 
 @register_jitable(_nrt=False)
@@ -137,6 +143,35 @@ def draw_starts(
                     states[i, j] = low + (high - low) * _uniform(counters, j)
                     if i < free:
                         states[links + i, j] = fastest * (2 * _uniform(counters, j) - 1)
+
+
+@compiled(allocates=False)
+def remember_states(chosen: Flags, counters: Counters, states: Floats, visited: Floats) -> None:
+    """Now and then, keep the state of a `chosen` copy in a random one of its `visited` slots."""
+    for j in range(len(chosen)):
+        if not chosen[j]:
+            continue
+        slot = int(_uniform(counters, j) * _VISITED_STEPS)
+        if slot < VISITED_SLOTS:
+            flag = slot * (1 + len(states))
+            visited[flag, j] = 1.0
+            for i in range(len(states)):
+                visited[flag + 1 + i, j] = states[i, j]
+
+
+@compiled(allocates=False)
+def revisit_states(
+    chosen: Flags, counters: Counters, share: float, visited: Floats, states: Floats
+) -> None:
+    """Move a `share` of the `chosen` copies to a state that they have `visited` before."""
+    for j in range(len(chosen)):
+        if not chosen[j] or _uniform(counters, j) >= share:
+            continue
+        slot = int(_uniform(counters, j) * VISITED_SLOTS)
+        flag = slot * (1 + len(states))
+        if visited[flag, j]:
+            for i in range(len(states)):
+                states[i, j] = visited[flag + 1 + i, j]
 
 
 @compiled(allocates=False)

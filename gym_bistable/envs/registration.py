@@ -29,6 +29,8 @@ VARIED_ID = "BistableChainVaried-v0"
 IDS: dict[str, dict[str, Any]] = {
     "BistableChain-v0": {},
     "BistableChain4-v0": {"springs": 4},
+    "BistableChain6-v0": {"springs": 6},
+    "BistableChain8-v0": {"springs": 8, "max_steps": 400},
     "BistableChainPaper-v0": _PAPER,
     "BistableChain4Paper-v0": {"springs": 4, **_PAPER},
     VARIED_ID: {"vary": _VARIED, "observe_parameters": True},

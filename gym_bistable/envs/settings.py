@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from gym_bistable.common.errors import InputError, real
 from gym_bistable.descriptions.chain_file import load_chain
+from gym_bistable.envs.observations import OBSERVATIONS
+from gym_bistable.envs.readings import Choice, check_choice
 from gym_bistable.envs.registration import IDS
+from gym_bistable.envs.rewards import REWARDS
 from gym_bistable.envs.task import Noise, check_tolerances
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics import parameters
@@ -16,18 +19,28 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.family import Family, Ranges, checked_ranges
 
 CARRIED = parameters.keys_with(parameters.CARRIED)
-_FIRST = ("observation", "rest_share", "require_hold")
-LATER = (
-    "vary",
-    "observe_parameters",
-    "limit_penalty",
-    "end_on_breach",
-)  # which files before format 3 lack
+# These may change while an environment runs, as the chain's `CARRIED` parameters may.
+CURRICULUM_SETTINGS = ("rest_share", "position_noise", "velocity_noise", "force_noise", "spread")
+ADJUSTABLE = (*CARRIED, *CURRICULUM_SETTINGS)
+
+# The version of a run's file in which each of the task's settings first appears.
+_FORMAT_OF_KEY = {
+    "observation": 1,
+    "rest_share": 1,
+    "require_hold": 1,
+    "vary": 3,
+    "observe_parameters": 3,
+    "limit_penalty": 3,
+    "end_on_breach": 3,
+    "reward": 4,
+    "revisit_share": 4,
+}
 
 
 def check_carried(name: str) -> str:
-    if name not in CARRIED:
-        raise InputError(f"the parameter must be one of {', '.join(CARRIED)}, not {name!r}")
+    """Return `name`, or refuse it if it cannot change while an environment runs."""
+    if name not in ADJUSTABLE:
+        raise InputError(f"the parameter must be one of {', '.join(ADJUSTABLE)}, not {name!r}")
     return name
 
 
@@ -45,7 +58,7 @@ class Settings:
     """Everything that defines an environment."""
 
     chain: Chain
-    observation: str = "relative"
+    observation: Choice = "relative"
     rest_share: float = 0.5
     require_hold: bool = False
     noise: Noise = field(default_factory=Noise)
@@ -53,11 +66,17 @@ class Settings:
     observe_parameters: bool = False
     limit_penalty: float = 1.0
     end_on_breach: bool = False
+    reward: Choice = "paper"
+    revisit_share: float = 0.0
 
     def __post_init__(self) -> None:
         check_tolerances(self.chain)
-        if real("rest_share", self.rest_share, zero_ok=True) > 1:
-            raise InputError(f"rest_share must be from 0 to 1, not {self.rest_share}")
+        check_choice("observation", self.observation, OBSERVATIONS)
+        check_choice("reward", self.reward, REWARDS)
+        for name in ("rest_share", "revisit_share"):
+            share = getattr(self, name)
+            if real(name, share, zero_ok=True) > 1:
+                raise InputError(f"{name} must be from 0 to 1, not {share}")
         for name in ("require_hold", "observe_parameters", "end_on_breach"):
             if not isinstance(flag := getattr(self, name), bool):
                 raise InputError(f"{name} must be True or False, not {flag!r}")
@@ -82,9 +101,26 @@ class Settings:
         return self.vary if self.observe_parameters else None
 
     @property
-    def later(self) -> dict[str, Any]:
-        """Those of `LATER` that are not at their defaults."""
-        return {x: getattr(self, x) for x in LATER if getattr(self, x) != getattr(Settings, x)}
+    def format(self) -> int:
+        """The oldest version of a run's file that can hold these settings."""
+        if self.observation not in ("relative", "paper"):
+            return 4
+        versions = [_FORMAT_OF_KEY.get(key, 1) for key in self.stored_keywords()]
+        return max(self.chain.format, *versions)
+
+    def setting(self, name: str) -> Any:
+        """Return the present value of one of `ADJUSTABLE`."""
+        if name in CARRIED:
+            return getattr(self.chain, name)
+        return getattr(self if name in _FORMAT_OF_KEY else self.noise, name)
+
+    def with_setting(self, name: str, value: Any) -> "Settings":
+        """Return a copy with another value for one of `ADJUSTABLE`."""
+        if name in CARRIED:
+            return replace(self, chain=self.chain.replace(**{name: value}))
+        if name in _FORMAT_OF_KEY:
+            return replace(self, **{name: value})
+        return replace(self, noise=replace(self.noise, **{name: value}))
 
     @classmethod
     def from_keywords(
@@ -107,7 +143,7 @@ class Settings:
         elif not isinstance(chain, Chain):
             raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")
         noise = Noise(**take(Noise.__dataclass_fields__))
-        task = take(_FIRST + LATER)
+        task = take(_FORMAT_OF_KEY)
         for name in task.get("vary") or () if isinstance(task.get("vary"), Mapping) else ():
             if (key := parameters.split_name(str(name))[0]) in keywords:
                 raise InputError(f"{key} is drawn anew for each episode: change vary instead")
@@ -120,8 +156,16 @@ class Settings:
 
     def keywords(self) -> dict[str, Any]:
         """Plain values, from which `from_keywords` builds an equal object."""
-        task = {name: getattr(self, name) for name in _FIRST + LATER}
+        task = {name: getattr(self, name) for name in _FORMAT_OF_KEY}
         # A rig stands whole in `chain`, so that an id's own rig leaves nothing behind in it.
         chain = self.chain.to_dict()
         chain = chain if self.chain.format == 1 and not self.vary else {"chain": chain}
         return {**chain, **task, **self.noise.to_dict()}
+
+    def stored_keywords(self) -> dict[str, Any]:
+        """Return `keywords`, without the defaults that an older release would not know."""
+        keywords = self.keywords()
+        for key, version in _FORMAT_OF_KEY.items():
+            if version > 1 and keywords[key] == getattr(Settings, key):
+                del keywords[key]
+        return keywords

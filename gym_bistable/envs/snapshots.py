@@ -30,6 +30,7 @@ class Snapshots:
             e.late,
             e.memory,
             e.varied,
+            e.visited,
         ]
         arrays += [e.params] * drawn + [e.measured] * (e.measured is not e.states)
         self._arguments = tuple(filter(len, arrays)), e.counters, checksums

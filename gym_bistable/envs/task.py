@@ -21,7 +21,6 @@ SUCCESS_REWARD = 50.0
 # A breach that ends an episode costs as many steps at rest where it is. A fixed cost would either
 # pay a policy to give up on a far target, or keep it from moving at all.
 BREACH_STEPS = 100.0
-OBSERVATIONS = ("relative", "paper")
 MAX_SPREAD = 0.5
 MAX_DELAY = 20
 START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
@@ -138,9 +137,7 @@ def observation_size(chain: Chain) -> int:
 
 
 def observation_frame(chain: Chain, kind: str) -> Floats:
-    """The constants (5, links) that `observation` needs, for a kind of observation."""
-    if kind not in OBSERVATIONS:
-        raise InputError(f"observation must be one of {', '.join(OBSERVATIONS)}, not {kind!r}")
+    """Return the constants (5, links) that `observation` needs, for "relative" or "paper"."""
     frame, n = np.zeros((FRAME_ROWS, chain.structure.size)), chain.n
     if kind == "relative":
         frame[ORIGIN_0, :n], frame[ORIGIN_1, :n] = np.negative(chain.delta0), chain.delta1

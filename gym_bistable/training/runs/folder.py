@@ -10,14 +10,15 @@ from typing import Any, TypedDict
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import AGENT_FILE, load_agent_file, save_agent
-from gym_bistable.envs.settings import LATER, Settings
+from gym_bistable.envs.settings import Settings
 from gym_bistable.files.folder import RUNS, SETTINGS, OutputFolder, versions
 from gym_bistable.files.npz import Arrays, load_archive, save_archive
 from gym_bistable.files.text import PathLike, check_format, read_json, write_json
 from gym_bistable.training.recipes import Recipe
 
 FORMAT = 1
-NEWEST_FORMAT = 3  # of `settings.json` and of a checkpoint, which a pipeline needs
+PIPELINE_FORMAT = 3  # the oldest that can hold the settings and the checkpoint of a pipeline
+NEWEST_FORMAT = 4
 CHECKPOINT_SECONDS = 10.0
 
 
@@ -47,7 +48,9 @@ class Job:
     @property
     def format(self) -> int:
         """The oldest version of our files that can hold this job."""
-        return NEWEST_FORMAT if self.route or self.settings.later else self.settings.chain.format
+        if self.route:
+            return max(PIPELINE_FORMAT, self.settings.format)
+        return self.settings.format
 
     @property
     def about(self) -> dict[str, object]:
@@ -78,8 +81,8 @@ class RunFolder(OutputFolder):
         if job.start is not None:
             save_agent(job.start, self.path / "start.npz")
         stored = {field.name: getattr(job, field.name) for field in fields(job)}
-        keywords = {k: v for k, v in job.settings.keywords().items() if k not in LATER}
-        stored |= {"settings": keywords | job.settings.later, "start": job.start is not None}
+        stored["settings"] = job.settings.stored_keywords()
+        stored["start"] = job.start is not None
         write_json(self.settings, {"format": job.format, **stored, "versions": versions()})
 
     def discard_job(self) -> None:

@@ -1,0 +1,45 @@
+"""The built-in observations. They have the same form as a user's own observation function."""
+
+import numpy as np
+
+from gym_bistable.envs.readings import Choice, Readings
+from gym_bistable.envs.task import observation_size
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.chain import Chain
+
+COARSE_SPACING = 1.6  # what the coarse view shows for the distance between two wells
+COARSE_GAIN = 0.1  # the most that it shows for one tolerance
+FINE_GAIN = 0.2  # the fine view saturates at about 1 / FINE_GAIN tolerances
+
+
+def multiscale_observation(readings: Readings) -> Floats:
+    """Show the offsets from the target at a coarse and at a fine scale, and the springs' forces.
+
+    The coarse view covers whole swings, and the fine view resolves the last few tolerances. The
+    forces show how near each spring is to snapping or to a limit, whatever its target.
+    """
+    offsets = readings.offsets.T
+    coarse_gain = np.minimum(COARSE_GAIN, COARSE_SPACING / readings._well_spacing)
+    rows = [
+        coarse_gain * offsets,
+        2 * readings.target.T - 1,
+        np.tanh(FINE_GAIN * offsets),
+        np.arcsinh(readings.spring_forces.T),
+    ]
+    return np.concatenate(rows).T
+
+
+# The compiled step computes the first two itself.
+OBSERVATIONS = {"relative": None, "paper": None, "multiscale": multiscale_observation}
+
+
+def builtin_size(chain: Chain, name: str) -> int:
+    """Return the length of a built-in observation, without any observed parameters."""
+    if name == "multiscale":
+        return 2 * observation_size(chain)
+    return observation_size(chain)
+
+
+def compiled_kind(observation: Choice) -> str:
+    """Return the observation that the compiled step computes for an environment."""
+    return "paper" if observation == "paper" else "relative"
