@@ -108,8 +108,14 @@ class History:
     """Counts episodes, scores agents, and keeps the best: most held, then fewest steps."""
 
     def __init__(
-        self, about: Mapping[str, object] | None = None, sample: int = SCORED_WHILE_TRAINING
+        self,
+        about: Mapping[str, object] | None = None,
+        sample: int = SCORED_WHILE_TRAINING,
+        finalists: int = 1,
     ) -> None:
+        self.finalists = finalists
+        self.runners_up: list[tuple[Agent, Score]] = []
+        self._final: Score | None = None
         self.about, self.sample = dict(about or {}), sample
         self.curve: list[dict[str, Any]] = []
         self.episodes = 0
@@ -137,12 +143,27 @@ class History:
 
     def score(self, agent: Agent, timesteps: int, seconds: float) -> Score:
         score = score_while_training(agent, self.sample)
-        if self.best_score is None or score.rank > self.best_score.rank:
-            about = {**self.about, "timesteps": timesteps}
-            self.best, self.best_score = dataclasses.replace(agent, about=about), score
+        about = {**self.about, "timesteps": timesteps}
+        ranking = [(self.best, self.best_score)] if self.best and self.best_score else []
+        ranking += [*self.runners_up, (dataclasses.replace(agent, about=about), score)]
+        ranking.sort(key=lambda entry: entry[1].rank, reverse=True)
+        (self.best, self.best_score), *self.runners_up = ranking[: self.finalists]
+        self._final = None
         row = (timesteps, round(seconds, 2), self.episodes, self.success_rate)
         self.curve.append(dict(zip(CURVE, (*row, *score.summary().values()), strict=True)))
         return score
+
+    def run_off(self) -> None:
+        """Choose the best among the finalists on the large sample, if that tells them apart."""
+        assert self.best is not None
+        assert self.best_score is not None
+        self._final = final_score(self.best)
+        if self._final.total > self.best_score.total:
+            for agent, score in self.runners_up:
+                final = final_score(agent)
+                if final.rank > self._final.rank:
+                    self.best, self.best_score, self._final = agent, score, final
+        self.runners_up = []
 
     def note(self) -> str:
         """The latest score and the best, in a few words."""
@@ -158,7 +179,7 @@ class History:
     def close(self, ending: str, folder: Path | None) -> Stage:
         """The final score. A `folder` receives the agent, the curve, its picture and the result."""
         assert self.best is not None
-        self.ending, score = ending, final_score(self.best)
+        self.ending, score = ending, self._final or final_score(self.best)
         path = folder and folder / agent_file.AGENT_FILE
         stage = Stage(self.best, score, self.curve, self.learning_time, ending, path)
         if folder is not None:
@@ -175,6 +196,12 @@ class History:
         keys = ("about", "sample", "curve", "episodes", "learning_time", "ending")
         header, arrays = agent_file.pack(self.best) if self.best else (None, {})
         state = {**{key: getattr(self, key) for key in keys}, "recent": list(self.recent)}
+        if self.finalists > 1:
+            state |= {"finalists": self.finalists, "runners_up": []}
+        for i, (agent, _) in enumerate(self.runners_up):
+            own_header, own_arrays = agent_file.pack(agent)
+            state["runners_up"].append(own_header)
+            arrays |= {f"runner_up{i}.{key}": value for key, value in own_arrays.items()}
         return {**state, "best": header}, {prefix + key: value for key, value in arrays.items()}
 
     @classmethod
@@ -186,6 +213,10 @@ class History:
         if state["best"]:
             history.best = agent_file.unpack(state["best"], under(prefix, arrays))
             history.best_score = score_while_training(history.best, history.sample)
+        history.finalists = state.get("finalists", 1)
+        for i, header in enumerate(state.get("runners_up", ())):
+            agent = agent_file.unpack(header, under(f"{prefix}runner_up{i}.", arrays))
+            history.runners_up.append((agent, score_while_training(agent, history.sample)))
         return history
 
 

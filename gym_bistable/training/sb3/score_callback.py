@@ -17,6 +17,7 @@ from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import atomic
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.history import History, Stage
+from gym_bistable.training.sb3.callback_tree import end_before_the_zoo_saves
 from gym_bistable.training.sb3.weights import agent_from_model, fit_critics, load_weights
 
 REFILL_STEPS = 8000
@@ -64,6 +65,12 @@ class ScoreCallback(BaseCallback):
     def progress(self) -> tuple[int, int, str]:
         return self.steps, self.model._total_timesteps, self.history.note()
 
+    def _init_callback(self) -> None:
+        end_before_the_zoo_saves(self)
+
+    def _present_agent(self) -> Agent:
+        return agent_from_model(self.model)
+
     def _on_training_start(self) -> None:
         if not self.histories:
             self._open(self.agent, carried=self.agent is not None)
@@ -71,10 +78,10 @@ class ScoreCallback(BaseCallback):
     def _refill_steps(self) -> int:
         return REFILL_STEPS
 
-    def _open(self, agent: Agent | None, carried: bool) -> None:
+    def _open(self, agent: Agent | None, carried: bool, finalists: int = 1) -> None:
         """Begin a history, with a `carried` actor or a new one."""
         model = self.model
-        self.histories.append(History(self.about))
+        self.histories.append(History(self.about, finalists=finalists))
         self._first_step, self._began = model.num_timesteps, time.perf_counter()
         agent_from_model(model)  # refuses, before any training, what an agent cannot hold
         if carried:
@@ -118,7 +125,7 @@ class ScoreCallback(BaseCallback):
 
     def _score(self) -> Score:
         seconds = time.perf_counter() - self._began
-        score = self.history.score(agent_from_model(self.model), self.steps, seconds)
+        score = self.history.score(self._present_agent(), self.steps, seconds)
         for name, value in score.summary().items():
             if value is not None:
                 self.logger.record(f"score/{name}", value)
@@ -131,6 +138,8 @@ class ScoreCallback(BaseCallback):
     def _close(self, ending: str) -> None:
         self._score_if_new()
         folder = self.folder(len(self.histories) - 1)
+        if ending != "stopped":  # whoever stops a run does not want to wait
+            self.history.run_off()
         assert self.history.best is not None
         load_weights(self.model, self.history.best)
         if folder is not None:

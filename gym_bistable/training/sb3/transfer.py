@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_bistable.common.errors import InputError, whole
+from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.envs.batch import Observations
 from gym_bistable.envs.settings import check_carried
@@ -26,11 +26,16 @@ from gym_bistable.training.curriculum import (
     ladder,
     rung_names,
 )
+from gym_bistable.training.damping_ramp import Losses, check_losses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.sb3.callback_tree import evaluators
+from gym_bistable.training.sb3.ramp import Ramp
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 
 HALVINGS = 6
+SCORE_EVERY = 10_000  # steps, by default
+RAMP_SCORINGS = 50  # the most in a run with a ramp, by default
+RAMP_FINALISTS = 6  # the actors that are scored again at its end
 
 
 class TransferCallback(ScoreCallback):
@@ -67,15 +72,29 @@ class TransferCallback(ScoreCallback):
         min_steps: int = MIN_STEPS,
         out: PathLike | None = None,
         eval_env: VecEnv | gymnasium.Env[Observations, ArrayLike] | None = None,
-        score_every: int = 10_000,
+        score_every: int | None = None,
         about: Mapping[str, object] | None = None,
         verbose: int = 1,
         parameter: str = "eta",
         find_ladder: bool = False,
+        ramp: float | None = None,
+        ramp_from: Losses | None = None,
     ) -> None:
-        super().__init__(as_agent(agent), None if out is None else Path(out), score_every, about)
-        if etas is None and not find_ladder:
-            raise InputError("TransferCallback needs etas, or find_ladder=True")
+        interval = SCORE_EVERY if score_every is None else score_every
+        super().__init__(as_agent(agent), None if out is None else Path(out), interval, about)
+        self._default_interval = score_every is None
+        self.ramp = ramp
+        self._ramp = None
+        if ramp is not None:
+            if etas is not None or find_ladder or parameter != "eta" or eval_env is not None:
+                raise InputError("a ramp takes no etas, find_ladder, parameter or eval_env")
+            if real("ramp", ramp, zero_ok=True) > 1:
+                raise InputError(f"ramp is a share of the run, from 0 to 1, not {ramp}")
+            self._ramp = Ramp(ramp, None if ramp_from is None else check_losses(ramp_from))
+        elif ramp_from is not None:
+            raise InputError("ramp_from needs a ramp, such as ramp=0.4")
+        elif etas is None and not find_ladder:
+            raise InputError("TransferCallback needs etas, find_ladder=True, or a ramp")
         self.etas = [] if etas is None else check_etas(etas)
         self.parameter, self.find_ladder = check_carried(parameter), find_ladder
         self.budget = whole("budget", budget, 1, MAX_TIMESTEPS)
@@ -90,15 +109,39 @@ class TransferCallback(ScoreCallback):
     records = property(attrgetter("histories"))
 
     def folder(self, index: int) -> Path | None:
+        if self._ramp:
+            return self.out and Path(self.out)
         return self.out and self.out / rung_names(self.rungs, self.parameter)[index]
 
     def progress(self) -> tuple[int, int, str]:
+        if self._ramp:
+            return super().progress()
         index = len(self.histories) - 1
         name = "η" if self.parameter == "eta" else self.parameter
         note = f"{name} = {self.rungs[index]:g}, step {self.steps:,}: {self.history.note()}"
         return index, len(self.rungs), note
 
+    def _start_ramp(self, ramp: Ramp) -> None:
+        model = self.model
+        ramp.attach(model, self.training_env)
+        if self._default_interval:
+            self.score_every = max(SCORE_EVERY, model._total_timesteps // RAMP_SCORINGS)
+        vars(model).pop("bistable_eta", None)  # the rung of an earlier run
+        if self.histories:  # a checkpoint's episodes are those of the chain as it then was
+            ramp.apply()
+            return
+        self._open(self.agent, carried=self.agent is not None, finalists=RAMP_FINALISTS)
+        if model._n_updates:
+            self._score_if_new()
+
+    def _present_agent(self) -> Agent:
+        agent = super()._present_agent()
+        return agent.on(self._ramp.real_chains[0]) if self._ramp else agent
+
     def _on_training_start(self) -> None:
+        if self._ramp:
+            self._start_ramp(self._ramp)
+            return
         model = self.model
         self._evaluators = evaluators(self.locals.get("callback"))
         if self.histories:  # resumed
@@ -155,6 +198,9 @@ class TransferCallback(ScoreCallback):
 
     def _on_rollout_start(self) -> None:
         super()._on_rollout_start()
+        if self._ramp:
+            self._ramp.advance()
+            return
         mastered = self.history.mastered and self.steps >= self.min_steps
         if self.stop or not (mastered or self.steps >= self.budget):
             return
@@ -184,18 +230,26 @@ class TransferCallback(ScoreCallback):
         return self.histories[good[-1]].best
 
     def _on_rollout_end(self) -> None:
-        self.model._current_progress_remaining = max(0.0, 1 - self.steps / self.budget)
+        if not self._ramp:
+            self.model._current_progress_remaining = max(0.0, 1 - self.steps / self.budget)
 
     def _on_training_end(self) -> None:
-        if self.histories and self.history.ending is None:
+        if self._ramp:
+            self._ramp.lift()
+            super()._on_training_end()
+        elif self.histories and self.history.ending is None:
             self._close("stopped")
             if self.verbose:
                 print(f"Training ended on rung {len(self.histories)} of {len(self.rungs)}")
 
     def pack(self) -> tuple[dict[str, Any], Arrays]:
         state, arrays = super().pack()
+        if self._ramp:
+            state["ramp_changes_left"] = self._ramp.changes_left
         return {**state, "rungs": self.rungs}, arrays
 
     def restore(self, state: Mapping[str, Any], arrays: Arrays) -> None:
-        self.rungs = state["rungs"]
+        self.rungs = state.get("rungs", [])
+        if self._ramp:
+            self._ramp.changes_left = state.get("ramp_changes_left", 0)
         super().restore(state, arrays)
