@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 # Each layer may import those before it.
 LAYERS = [
-    *("common", "files", "physics", "simulation", "descriptions", "fitting", "plots", "envs"),
+    *("common", "files", "physics", "descriptions", "fitting", "plots", "simulation", "envs"),
     *("control", "policies", "planning", "training", "api", "tuning", "suite", "paper", "cli"),
 ]
 
