@@ -16,7 +16,14 @@ from threadpoolctl import threadpool_info
 from torch import nn
 from training_tools import SEED
 
-from gym_bistable.training import Accelerate, BatchedVecEnv, NoiseSpread, agent_from_model, batched
+from gym_bistable.training import (
+    SOAP,
+    Accelerate,
+    BatchedVecEnv,
+    NoiseSpread,
+    agent_from_model,
+    batched,
+)
 from gym_bistable.training.sb3 import compiled_steps, td3_update
 
 
@@ -45,7 +52,7 @@ def groups(model):
         for state in net.optimizer.state.values():
             for key, value in state.items():
                 found.setdefault(f"{name} {key}", []).append(value)
-    return {k: torch.cat([x.detach().flatten() for x in v]) for k, v in found.items() if v}
+    return {k: torch.cat([x.detach().flatten().float() for x in v]) for k, v in found.items() if v}
 
 
 def gap(model, stock):
@@ -93,6 +100,21 @@ def test_compiled_learning_equals_sb3s(settings, compiled_updates):
     assert len(compiled_updates) == compiled._n_updates == stock._n_updates >= 30
     # Rounding may put one input on the other side of ReLU's kink, which changes a gradient.
     assert gap(compiled, stock) < (0.02 if nn.ReLU in settings.values() else ROUNDING)
+
+
+SOAP_SETTINGS = {"betas": (0.8, 0.9), "eps": 1e-4, "covariance_interval": 3, "max_norm_ratio": 1.1}
+
+
+@pytest.mark.parametrize(("n_critics", "optimizer_kwargs"), [(1, {}), (2, SOAP_SETTINGS)])
+def test_compiled_soap_equals_torchs(n_critics, optimizer_kwargs, compiled_updates):
+    """Rounding decides the eigenvectors of a singular covariance, so both share their first."""
+    policy = {"optimizer_class": SOAP, "optimizer_kwargs": optimizer_kwargs, "n_critics": n_critics}
+    models = []
+    for callbacks in ([], [Accelerate()]):
+        model = learned([], policy=policy, n_steps=4, learning_rate=0.005)
+        models.append(model.learn(80, callbacks, reset_num_timesteps=False))
+    assert len(compiled_updates) == 20
+    assert gap(*models) < ROUNDING
 
 
 def add_layer_norm(model):

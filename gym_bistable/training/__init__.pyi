@@ -10,3 +10,4 @@ from .sb3.transfer import TransferCallback as TransferCallback
 from .sb3.vec_env import BatchedVecEnv as BatchedVecEnv
 from .sb3.vec_env import batched as batched
 from .sb3.weights import agent_from_model as agent_from_model
+from .soap import SOAP as SOAP

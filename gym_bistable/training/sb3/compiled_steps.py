@@ -37,6 +37,7 @@ class CompiledSteps:
                 warnings.warn(f"using SB3's own, slower update: {reason}", stacklevel=2)
             return None
         if not (self._flat and self._flat[0].holds(actor) and self._flat[1].holds(critic)):
+            self.release()
             self._flat = FlatNetwork(actor), FlatNetwork(critic)
         return self._flat
 

@@ -21,6 +21,7 @@ from gym_bistable.training.sb3.inspection import (
     check_methods,
     critic_layers,
 )
+from gym_bistable.training.soap import MAX_ROTATED_SIZE, SOAP, layers_of
 
 # Any other option of Adam's must be off, even one that a later torch adds.
 _ADAM = {"betas": (0.9, 0.999), "eps": 1e-8}
@@ -111,18 +112,24 @@ def _learner(
 
 
 def _check_optimizer(optimizer: Optimizer, parameters: list[torch.Tensor], role: str) -> None:
-    if type(optimizer) is not Adam:
-        raise Unsupported(f"{role} is {type(optimizer).__name__}, not Adam")
-    check_kind(optimizer, (Adam,), role)
+    if type(optimizer) not in (Adam, SOAP):
+        raise Unsupported(f"{role} is {type(optimizer).__name__}, not Adam or SOAP")
+    check_kind(optimizer, (Adam, SOAP), role)
     check_methods(optimizer, "step", "zero_grad")
     if optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks:
         raise Unsupported(f"{role} has a hook")
     group, *others = optimizer.param_groups
     if others or list(map(id, group["params"])) != list(map(id, parameters)):
         raise Unsupported(f"{role} does not hold just its parameters, in one group")
-    for key, value in group.items():
-        if key not in _ANY_VALUE and (value != _ADAM[key] if key in _ADAM else value):
-            raise Unsupported(f"{role} has {key}={value}")
-    states = [optimizer.state.get(parameter) for parameter in parameters]
+    if type(optimizer) is SOAP:
+        layers = layers_of(parameters)
+        if max(max(layer.shape) for layer in layers) > MAX_ROTATED_SIZE:
+            raise Unsupported(f"{role} has a layer that is too wide for SOAP to rotate")
+        states = [optimizer.state.get(layer.weight) for layer in layers]
+    else:
+        for key, value in group.items():
+            if key not in _ANY_VALUE and (value != _ADAM[key] if key in _ADAM else value):
+                raise Unsupported(f"{role} has {key}={value}")
+        states = [optimizer.state.get(parameter) for parameter in parameters]
     if len({float(state["step"]) if state else 0.0 for state in states}) > 1:
         raise Unsupported(f"{role} has updated some parameters more often than others")

@@ -1,4 +1,4 @@
-"""Torch's tensors as parts of flat arrays, so that compiled code and torch see the same numbers."""
+"""The actor or the critics in flat arrays, which compiled code and torch both work on."""
 
 from collections.abc import Sequence
 
@@ -8,24 +8,15 @@ import torch
 from gym_bistable.training import mlp
 from gym_bistable.training.mlp import Net, Singles
 from gym_bistable.training.sb3.coverage import Learner
+from gym_bistable.training.sb3.flat_optimizers import FlatAdam, FlatSoap
+from gym_bistable.training.sb3.flat_tensors import share, unshare, views
 from gym_bistable.training.sb3.inspection import Layers
-
-_STATE = ("step", "exp_avg", "exp_avg_sq")
-
-
-def _views(flat: Singles, like: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-    parts = torch.from_numpy(flat).split([tensor.numel() for tensor in like])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
-
-
-def _share(tensors: Sequence[torch.Tensor], flat: Singles) -> None:
-    for tensor, view in zip(tensors, _views(flat, tensors), strict=True):
-        tensor.data = view.copy_(tensor.data)
+from gym_bistable.training.soap import SOAP
 
 
 def _tensors(learner: Learner) -> list[torch.Tensor]:
     states = filter(None, map(learner.optimizer.state.get, learner.parameters))
-    return [*learner.parameters, *learner.targets, *(x[key] for x in states for key in _STATE)]
+    return [*learner.parameters, *learner.targets, *(x for own in states for x in own.values())]
 
 
 def _layout(learner: Learner) -> list[object]:
@@ -40,16 +31,12 @@ class FlatNetwork:
         self.learner, parameters = learner, learner.parameters
         count = sum(parameter.numel() for parameter in parameters)
         self.theta, self.target, self.gradient = np.zeros((3, count), np.float32)
-        self.moments = np.zeros((2, count), np.float32)
-        self.steps = np.zeros(len(parameters), np.float32)
-        _share(parameters, self.theta)
-        _share(learner.targets, self.target)
-        self.gradients = _views(self.gradient, parameters)
+        share(parameters, self.theta)
+        share(learner.targets, self.target)
+        self.gradients = views(self.gradient, parameters)
         self._places = [parameter.data_ptr() for parameter in parameters]
-        self._has_moments = False
+        self.optimizer: FlatAdam | FlatSoap | None = None  # torch's has no state until a step
         self._layout = _layout(learner)
-        if any(map(learner.optimizer.state.get, parameters)):
-            self._share_moments()
 
         weights = parameters[: len(parameters) // learner.networks : 2]
         sizes = np.array([weights[0].shape[1], *(len(weight) for weight in weights)])
@@ -77,11 +64,11 @@ class FlatNetwork:
         return self._work[samples]
 
     def descend(self) -> None:
-        if not self._has_moments:
-            self._share_moments()
-        self.steps += 1
-        rate = float(self.learner.optimizer.param_groups[0]["lr"])
-        mlp.adam(self.theta, self.gradient, self.moments, int(self.steps[0]), rate)
+        if self.optimizer is None:
+            kind = FlatSoap if type(self.learner.optimizer) is SOAP else FlatAdam
+            self.optimizer = kind(self.learner, self.theta, self.gradient)
+            self._layout = _layout(self.learner)
+        self.optimizer.step()
 
     def show_gradient(self) -> None:
         """Leave the last gradient where torch would, for callbacks that log it."""
@@ -89,25 +76,14 @@ class FlatNetwork:
             if parameter.grad is not view:
                 parameter.grad = view
 
-    def _share_moments(self) -> None:
-        parameters = self.learner.parameters
-        states = [self.learner.optimizer.state[parameter] for parameter in parameters]
-        for state, parameter in zip(states, parameters, strict=True):
-            if not state:
-                zeros = {key: torch.zeros_like(parameter) for key in _STATE[1:]}
-                state.update(step=torch.tensor(0.0), **zeros)
-        for key, flat in zip(_STATE, (self.steps, *self.moments), strict=True):
-            _share([state[key] for state in states], flat)
-        self._has_moments, self._layout = True, _layout(self.learner)
-
 
 def release(networks: Sequence[FlatNetwork]) -> None:
-    """Give each tensor memory of its own again. Those that a user has tied together stay so."""
-    flats = [(x.theta, x.target, x.gradient, *x.moments, x.steps) for x in networks]
-    ours = {flat.ctypes.data for own in flats for flat in own}
-    copies: dict[object, torch.Tensor] = {}
+    """Give each tensor memory of its own again."""
+    tensors: list[torch.Tensor] = []
+    flats: list[Singles] = []
     for network in networks:
-        for tensor in (*_tensors(network.learner), *network.gradients):
-            if tensor.untyped_storage().data_ptr() in ours:
-                place = tensor.data_ptr(), tensor.shape, tensor.stride()
-                tensor.data = copies.setdefault(place, tensor.data.clone())
+        tensors += [*_tensors(network.learner), *network.gradients]
+        flats += [network.theta, network.target, network.gradient]
+        if network.optimizer is not None:
+            flats += network.optimizer.shared
+    unshare(tensors, flats)

@@ -15,7 +15,7 @@ from torch import nn
 
 ACTIVATIONS: dict[type[nn.Module], str] = {nn.ReLU: "relu", nn.SiLU: "silu", nn.Tanh: "tanh"}
 
-_LIBRARIES = ("stable_baselines3.", "torch.")
+_LIBRARIES = ("stable_baselines3.", "torch.", "gym_bistable.training.soap")
 
 
 class Unsupported(Exception):
