@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gym_bistable.envs.readings import Choice, Readings
-from gym_bistable.envs.task import observation_size
+from gym_bistable.envs.readings import Choice, Readings, Targets
+from gym_bistable.envs.task import PER_METRE, PER_SPEED, observation_frame, observation_size, shifts
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.states import Bits, state_of
 
 COARSE_SPACING = 1.6  # what the coarse view shows for the distance between two wells
 COARSE_GAIN = 0.1  # the most that it shows for one tolerance
@@ -43,3 +44,26 @@ def builtin_size(chain: Chain, name: str) -> int:
 def compiled_kind(observation: Choice) -> str:
     """Return the observation that the compiled step computes for an environment."""
     return "paper" if observation == "paper" else "relative"
+
+
+def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> Floats:
+    """Return the multiscale observations (B, size) of `states` (S, B) with the targets `bits`."""
+    model = chain.model
+    targets = Targets(
+        handle=model.handle,
+        params=model.params[:, None],
+        bits=bits.astype(float),
+        shifts=shifts(chain, bits),
+        tolerances=np.array([[chain.position_tolerance], [chain.velocity_tolerance]]),
+    )
+    return multiscale_observation(Readings(states, targets))
+
+
+def multiscale_from_relative(chain: Chain, relative: Floats) -> Floats:
+    """Convert relative observations (..., size) into the multiscale ones of the same states."""
+    columns = relative.reshape(-1, relative.shape[-1]).T
+    scaled_offsets, bits = columns[: -chain.n], columns[-chain.n :] > 0
+    scales = observation_frame(chain, "relative")[[PER_METRE, PER_SPEED]].reshape(-1, 1)
+    rests = chain.model.rests([state_of(target) for target in bits.T])
+    converted = multiscale_of_state(chain, rests + scaled_offsets / scales, bits)
+    return converted.reshape(*relative.shape[:-1], -1)
