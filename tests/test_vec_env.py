@@ -5,6 +5,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor, load_results
@@ -127,21 +128,38 @@ def altered(change):
 
 
 @pytest.mark.parametrize(
-    "second",
+    ("second", "cause"),
     [
-        lambda: gym.make(ID, eta=3),
-        lambda: gym.make(ID, max_episode_steps=50),
-        lambda: gym.wrappers.TransformReward(gym.make(ID), abs),
-        lambda: gym.wrappers.TimeLimit(Monitor(gym.make(ID)), 200),
-        lambda: Monitor(gym.make(ID), allow_early_resets=False),
-        lambda: Monitor(gym.make(ID), reset_keywords=("seed",)),
-        lambda: altered(lambda env: env.reset(seed=1)),
-        lambda: altered(lambda env: setattr(env, "step", print)),
-        Subclass,
+        (lambda: gym.make(ID, eta=3), "copy 1 differs from copy 0 in eta$"),
+        (lambda: gym.make(ID, max_episode_steps=50), "in max_steps$"),
+        (lambda: gym.wrappers.TransformReward(gym.make(ID), abs), "TransformReward.*reward="),
+        (lambda: gym.wrappers.TimeLimit(Monitor(gym.make(ID)), 200), "outermost"),
+        (lambda: Monitor(gym.make(ID), allow_early_resets=False), "allow_early_resets"),
+        (lambda: Monitor(gym.make(ID), reset_keywords=("seed",)), "reset_keywords"),
+        (lambda: altered(lambda env: env.reset(seed=1)), "already been reset"),
+        (lambda: altered(lambda env: setattr(env, "step", print)), "method step"),
+        (Subclass, "not Subclass"),
     ],
 )
-def test_what_the_swap_cannot_keep_is_left_alone(second):
+def test_what_the_swap_cannot_keep_is_left_alone_with_a_warning(second, cause):
     venv = DummyVecEnv([lambda: gym.make(ID), second])
+    with pytest.warns(UserWarning, match=f"one by one.*{cause}"):
+        assert batched(venv) is venv
+
+
+def test_the_swap_names_a_vec_env_that_it_cannot_replace():
+    venv = VecNormalize(make_vec_env(ID, 2))
+    with pytest.warns(UserWarning, match="this is a VecNormalize"):
+        assert batched(venv) is venv
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_id_of_ones_own_keeps_the_batch(monkeypatch):
+    spec = EnvSpec("Mine-v0", gym.spec(ID).entry_point, max_episode_steps=70, kwargs={"eta": 3})
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    venv = batched(make_vec_env(spec.id, 2))
+    assert isinstance(venv, BatchedVecEnv)
+    assert (venv.eta, venv.max_steps) == (3, 70)
     assert batched(venv) is venv
 
 

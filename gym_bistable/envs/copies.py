@@ -52,7 +52,7 @@ class Copies:
         self.spec: EnvSpec | None = None
         self.seeds = np.zeros(batch.size, np.uint64)
         self.started = False
-        self.in_unison = batch.size == 1
+        self.is_broadcasting = batch.size == 1
         self._made: dict[int, Copy] = {}  # on demand, since a batch may hold millions
 
     def __getitem__(self, index: int) -> "Copy":
@@ -99,13 +99,13 @@ class Copies:
         self.batch.actions[:] = flat
 
     @contextmanager
-    def unison(self, all_alike: bool) -> Iterator[None]:
+    def broadcasting(self, all_alike: bool) -> Iterator[None]:
         """While every copy is being told the same, each may change what they all share."""
-        before, self.in_unison = self.in_unison, self.in_unison or all_alike
+        before, self.is_broadcasting = self.is_broadcasting, self.is_broadcasting or all_alike
         try:
             yield
         finally:
-            self.in_unison = before
+            self.is_broadcasting = before
 
 
 def _key(seed: int) -> int:
@@ -135,13 +135,13 @@ class Copy(OneChain, gymnasium.Env[Observations, ArrayLike]):
         raise InputError("a copy in a batch cannot take a generator: give it a seed")
 
     def set_parameter(self, name: str, value: float) -> None:
-        if self._copies.in_unison:
+        if self._copies.is_broadcasting:
             super().set_parameter(name, value)
         elif not np.array_equal(value, self._value(check_carried(name))):
             self.batch.set_parameter(name, {self._index: value})
 
     def _before_change(self, name: str) -> None:
-        if not self._copies.in_unison:
+        if not self._copies.is_broadcasting:
             raise InputError(
                 f"the copies in a batch share one {name}: give them all the same value in one "
                 "call, or use SyncVectorEnv or DummyVecEnv"

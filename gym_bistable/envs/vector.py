@@ -139,7 +139,7 @@ class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDAr
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
         """Each copy's attribute `name`, or its result if it is a method."""
-        with self._copies.unison(True):
+        with self._copies.broadcasting(True):
             found = [getattr(self._copies[j], name) for j in range(self.num_envs)]
             return tuple(x(*args, **kwargs) if callable(x) else x for x in found)
 
@@ -154,7 +154,7 @@ class BistableChainVectorEnv(Configured, VectorEnv[Observations, ArrayLike, NDAr
         alike = all(x is each[0] or _same(x, each[0]) for x in each)
         if name in CARRIED:
             return self.batch.set_parameter(name, each[0] if alike else dict(enumerate(each)))  # type: ignore[arg-type]
-        with self._copies.unison(alike):
+        with self._copies.broadcasting(alike):
             for j, value in enumerate(each):
                 setattr(self._copies[j], name, value)
 

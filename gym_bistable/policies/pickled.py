@@ -55,9 +55,8 @@ def load_run(run: ZooRun) -> Policy:
         for package in run.arguments.get("gym_packages") or ():
             importlib.import_module(package)
         config = get_saved_hyperparams(str(run.folder / run.env_id))[0]
-        wrap, wrap_vector = (
-            get_wrapper_class(config, x) for x in ("env_wrapper", "vec_env_wrapper")
-        )
+        wrap = get_wrapper_class(config, "env_wrapper")
+        wrap_vector = get_wrapper_class(_without_batching(config), "vec_env_wrapper")
     wrappers: list[Any] = [wrap_vector] if wrap_vector else []
     models, statistics = run.models, run.folder / run.env_id / STATISTICS
     if own := checkpoint_statistics(models[-1]):
@@ -92,6 +91,15 @@ def load_run(run: ZooRun) -> Policy:
         return Policy(network, make, own, partial(_sb3_vector, wrappers), bool(settings.vary))
 
     return better([load(path) for path in models])
+
+
+def _without_batching(config: dict[str, Any]) -> dict[str, Any]:
+    """Leave out `batched`, since each copy that is scored has a recorder of its own."""
+    wrappers = config.get("vec_env_wrapper") or []
+    if not isinstance(wrappers, list):
+        wrappers = [wrappers]
+    kept = [wrapper for wrapper in wrappers if wrapper != "gym_bistable.training.batched"]
+    return {**config, "vec_env_wrapper": kept}
 
 
 def normalising(statistics: VecNormalize) -> Runner:

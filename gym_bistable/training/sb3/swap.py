@@ -1,4 +1,4 @@
-"""Decides whether a batch can stand in for a `VecEnv` with nothing lost."""
+"""Decides whether one batch can replace a `VecEnv` with nothing lost."""
 
 import copy
 
@@ -18,46 +18,96 @@ Env = gymnasium.Env[Observations, ArrayLike]
 # By name, because importing rl-zoo3 puts its own class in the place of Gymnasium's.
 _TIME_LIMITS = ("gymnasium.wrappers.common.TimeLimit", "rl_zoo3.gym_patches.PatchedTimeLimit")
 
-
-def shared_settings(venv: VecEnv) -> Settings | None:
-    """The settings of a batch that would do all that `venv` does, if there is such a batch."""
-    if type(venv) is not DummyVecEnv or venv.render_mode == "human" or _is_patched(venv):
-        return None
-    first, *others = map(_settings, venv.envs)
-    return first if all(other == first for other in others) else None
+_USE_ARGUMENTS = (
+    "To change the reward or the observation, pass a function as reward= or observation="
+)
 
 
-def _settings(env: Env) -> Settings | None:
-    limits, outermost = [], env
-    while isinstance(env, gymnasium.Wrapper):
-        kind = type(env)
-        if _is_patched(env):
-            return None
+class CannotBatchError(Exception):
+    """A batch would behave differently from the `VecEnv`. The message says why."""
+
+
+def shared_settings(venv: VecEnv) -> Settings:
+    """Return the settings of a batch that would behave as `venv` does.
+
+    Raises:
+        CannotBatchError: If there is no such batch.
+    """
+    if type(venv) is not DummyVecEnv:
+        raise CannotBatchError(
+            f"a batch replaces only a plain DummyVecEnv, and this is a {type(venv).__name__}"
+        )
+    if venv.render_mode == "human" and venv.num_envs > 1:
+        raise CannotBatchError("every copy renders in a window, and a batch shows only the first")
+    _check_methods_are_original(venv)
+
+    first = _settings_of(venv.envs[0])
+    for index, env in enumerate(venv.envs[1:], start=1):
+        settings = _settings_of(env)
+        if settings != first:
+            names = ", ".join(_differing_arguments(first, settings))
+            raise CannotBatchError(f"copy {index} differs from copy 0 in {names}")
+    return first
+
+
+def _differing_arguments(one: Settings, other: Settings) -> list[str]:
+    ours, theirs = one.keywords(), other.keywords()
+    return [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+
+
+def _settings_of(env: Env) -> Settings:
+    """Return the settings of one wrapped environment, with its shortest time limit."""
+    time_limits = []
+    layer = env
+    while isinstance(layer, gymnasium.Wrapper):
+        _check_methods_are_original(layer)
+        kind = type(layer)
         if f"{kind.__module__}.{kind.__name__}" in _TIME_LIMITS:
-            limits.append(vars(env)["_max_episode_steps"])
-        elif type(env) is Monitor:
-            if env is not outermost or env.reset_keywords or not env.allow_early_resets:
-                return None
+            time_limits.append(vars(layer)["_max_episode_steps"])
+        elif type(layer) is Monitor:
+            _check_monitor(layer, is_outermost=layer is env)
         elif kind not in (OrderEnforcing, PassiveEnvChecker):
-            return None
-        env = env.env
-    # An environment with a generator has been seeded or has begun an episode.
-    if type(env) is not BistableChainEnv or _is_patched(env) or env._np_random is not None:
-        return None
-    return limited(env.settings, min([env.chain.max_steps, *limits]), only_shorten=True)
+            raise CannotBatchError(
+                f"a batch cannot run the wrapper {kind.__name__}. {_USE_ARGUMENTS}"
+            )
+        layer = layer.env
+
+    if type(layer) is not BistableChainEnv:
+        raise CannotBatchError(
+            f"a batch runs only BistableChainEnv itself, and not {type(layer).__name__}. "
+            f"{_USE_ARGUMENTS}"
+        )
+    _check_methods_are_original(layer)
+    if layer._np_random is not None:
+        raise CannotBatchError("a copy has already been reset. Call batched before the first reset")
+    shortest = min([layer.chain.max_steps, *time_limits])
+    return limited(layer.settings, shortest, only_shorten=True)
 
 
-def _is_patched(thing: object) -> bool:
-    """Whether the instance has replaced a method of its class."""
-    return any(callable(getattr(type(thing), name, None)) for name in vars(thing))
+def _check_monitor(monitor: Monitor[Observations, ArrayLike], is_outermost: bool) -> None:
+    if not is_outermost:
+        raise CannotBatchError("a batch needs the Monitor to be the outermost wrapper")
+    if monitor.reset_keywords:
+        raise CannotBatchError("a batch cannot record a Monitor's reset_keywords")
+    if not monitor.allow_early_resets:
+        raise CannotBatchError("a batch cannot enforce a Monitor's allow_early_resets=False")
+
+
+def _check_methods_are_original(instance: object) -> None:
+    kind = type(instance)
+    for name in vars(instance):
+        if callable(getattr(kind, name, None)):
+            raise CannotBatchError(f"the method {name} of a {kind.__name__} has been replaced")
 
 
 def rewrapped(env: Env, core: Env) -> Env:
-    """`core` inside the wrappers of `env`, and with the attributes that a user gave to `env`."""
+    """Return `core` inside the wrappers of `env`, with the attributes that a user gave to `env`."""
     if isinstance(env, gymnasium.Wrapper):
         wrapper = copy.copy(env)
         wrapper.env = rewrapped(env.env, core)
         return wrapper
-    public = {k: v for k, v in vars(env).items() if not k.startswith("_") and k != "batch"}
-    vars(core).update(public, spec=env.spec)
+    for name, value in vars(env).items():
+        if not name.startswith("_") and name != "batch":
+            vars(core)[name] = value
+    core.spec = env.spec
     return core
