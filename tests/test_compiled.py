@@ -1,5 +1,6 @@
 """The cache of compiled code: each chain gets its own, whichever processes filled it."""
 
+import errno
 import importlib
 import json
 import os
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -63,7 +65,7 @@ def test_each_chain_runs_its_own_code_from_a_cache_that_others_filled(shared_cac
 @pytest.mark.slow
 def test_no_two_signatures_share_an_index_to_race_for(shared_cache):
     entries = []
-    for path in Path(shared_cache["NUMBA_CACHE_DIR"]).rglob("kernels.trajectory*.nbi"):
+    for path in Path(shared_cache["NUMBA_CACHE_DIR"]).rglob("trajectory-*.nbi"):
         with path.open("rb") as file:
             pickle.load(file)  # Numba's version
             entries.append(len(pickle.load(file)[1]))
@@ -98,7 +100,9 @@ def test_plans_are_the_same_alone_and_beside_another_chains(python, tmp_path):
     assert plans(3, 4) == plans(4, 3) == alone
 
 
-def test_an_edit_to_any_compiled_in_file_takes_effect(tmp_path, monkeypatch):
+@pytest.fixture
+def run_toy(tmp_path, monkeypatch):
+    """Imports a small compiled package afresh, after any edits to its files, and runs it."""
     files = {
         "__init__": "",
         "constants": "GAIN = 2",
@@ -124,9 +128,59 @@ def test_an_edit_to_any_compiled_in_file_takes_effect(tmp_path, monkeypatch):
             del sys.modules[name]
         return outcome
 
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     assert after(**files) == (2, "compiled")
-    assert after(cli=files["cli"] + "  # edited") == (2, "cached")
-    assert after(constants="GAIN = 3") == (3, "compiled")
+    return after
+
+
+def test_an_edit_to_any_compiled_in_file_takes_effect(run_toy):
+    assert run_toy(cli="from toy import kernel  # edited") == (2, "cached")
+    assert run_toy(constants="GAIN = 3") == (3, "compiled")
+
+
+DAMAGE = {
+    "emptied": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 2],
+    "zeroed": lambda data: bytes(len(data)),
+    "zeroed in the middle": lambda data: data[:100] + bytes(len(data) - 130) + data[-30:],
+    "its machine code changed": lambda data: data.replace(b"toy", b"yot"),
+}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [("nbi", "emptied"), ("nbi", "cut short"), *(("nbc", name) for name in DAMAGE)],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(run_toy, suffix, damage):
+    (path,) = Path("cache").rglob(f"*.{suffix}")
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert run_toy() == (2, "compiled")
+    assert run_toy() == (2, "cached")
+
+
+def test_a_full_disk_only_stops_the_caching(run_toy, monkeypatch):
+    def on_a_full_disk(path, mode):
+        if "w" in mode:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return open(path, mode)
+
+    monkeypatch.setattr("numba.core.caching.open", on_a_full_disk, raising=False)
+    assert run_toy(constants="GAIN = 3") == (3, "compiled")
+    assert run_toy() == (3, "compiled")
+
+
+def test_names_in_the_cache_leave_room_in_a_path_on_windows(run_toy):
+    name = "a_function_with_a_long_name" * 4
+    kernel = f"from gym_bistable.common.jit import compiled\n@compiled()\ndef {name}(x): return 5"
+    assert run_toy(kernel=f"{kernel}\nrun = {name}") == (5, "compiled")
+    assert max(len(path.name) for path in Path("cache").rglob("*.nb?")) <= 33
+
+
+def test_a_file_that_ends_early_is_not_called_an_interrupt(cli, monkeypatch):
+    monkeypatch.setattr("gym_bistable.cli.options.load_chain", lambda *_: pickle.loads(b""))
+    outcome = cli("graph --chain any.toml")
+    assert outcome.status == 2
+    assert "ends too early" in outcome.err
 
 
 MOVE = """

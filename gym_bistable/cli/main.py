@@ -100,7 +100,11 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         if not isinstance(cause, KeyboardInterrupt):
             raise
         _leave("Interrupted.", INTERRUPTED)
-    except click.Abort:
+    except click.Abort as abort:
+        if isinstance(abort.__cause__, EOFError):  # Click takes any of these for a Ctrl-D
+            _leave(
+                f"Error: a file ends too early, and may be damaged: {abort.__cause__}", BAD_INPUT
+            )
         _leave("Interrupted.", INTERRUPTED)
     sys.exit(1 if outcome is False else 0)
 

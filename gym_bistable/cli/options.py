@@ -55,7 +55,10 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
 )
 scale_option = click.option(
-    "--scale", metavar="S", help='Save a waveform in the device\'s own unit, as in "10 mm/V".'
+    "--scale",
+    metavar="S",
+    help='A waveform in the device\'s own unit, as in "10 mm/V", '
+    'or of accelerations, as in "10 m/s^2/V".',
 )
 
 

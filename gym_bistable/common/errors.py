@@ -5,17 +5,19 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 
+_LARGEST_FINITE = 1e300
+
 
 class InputError(ValueError):
-    """A setting, a file or a request that cannot be used. The message names the cause."""
+    """A setting, a file or a request cannot be used. The message names the cause."""
 
 
 class NoAgentError(InputError):
-    """A model that may be sound, but that only its pickles can rebuild."""
+    """A model cannot be exported as an `Agent`, although it may be a sound model."""
 
 
 def real(name: str, value: object, *, zero_ok: bool = False) -> float:
-    """`value` as a finite, positive float."""
+    """Return `value` as a finite, positive float, or raise an error that calls it `name`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     try:
@@ -25,12 +27,13 @@ def real(name: str, value: object, *, zero_ok: bool = False) -> float:
     if not math.isfinite(number):
         raise InputError(f"{name} must be finite, not {number}")
     if number < 0 or (number == 0 and not zero_ok):
-        raise InputError(f"{name} must be {'zero or ' if zero_ok else ''}positive, not {number:g}")
+        allowed = "zero or positive" if zero_ok else "positive"
+        raise InputError(f"{name} must be {allowed}, not {number:g}")
     return number + 0.0  # -0.0 becomes 0.0
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:
-    """`value` as an int from `low` to `high`."""
+    """Return `value` as an int from `low` to `high`, or raise an error that calls it `name`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -43,20 +46,29 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 def numbers(
     name: str, values: object, fewest: int, most: int, *, infinite_ok: bool = False
 ) -> tuple[float, ...]:
-    """`values` as a tuple of floats of either sign."""
-    values = values.tolist() if hasattr(values, "tolist") else values
+    """Return `values` as a tuple of `fewest` to `most` floats, each of either sign."""
+    if hasattr(values, "tolist"):
+        values = values.tolist()
     count = f"{fewest}" if fewest == most else f"{fewest} to {most:,}"
+    requirement = f"{name} must be a list of {count} numbers"
     if not isinstance(values, Sequence) or not fewest <= len(values) <= most:
-        raise InputError(f"{name} must be a list of {count} numbers, not {str(values)[:60]}")
-    for x in values:
-        number = isinstance(x, Real) and not isinstance(x, bool)
-        if not number or not (abs(x) < 1e300 or (infinite_ok and abs(x) == math.inf)):
-            raise InputError(f"{name} must be a list of {count} numbers, and has {x!r}")
-    return tuple(map(float, values))
+        raise InputError(f"{requirement}, not {str(values)[:60]}")
+    for value in values:
+        if not _is_number(value, infinite_ok=infinite_ok):
+            raise InputError(f"{requirement}, and has {value!r}")
+    return tuple(float(value) for value in values)
+
+
+def _is_number(value: object, infinite_ok: bool) -> bool:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    if abs(value) == math.inf:
+        return infinite_ok
+    return bool(abs(value) < _LARGEST_FINITE)
 
 
 def check_keys(keys: Iterable[str], known: Collection[str]) -> None:
-    """Refuse a name that is not `known`."""
+    """Refuse any of `keys` that is not `known`, and suggest the closest one that is."""
     for key in keys:
         if key not in known:
             close = difflib.get_close_matches(str(key), known, n=1)

@@ -14,7 +14,7 @@ _ON_PIP = {"yaml": "pyyaml", "PIL": "pillow", "pygame": "pygame-ce"}
 def attach(
     package: str, file: str
 ) -> tuple[Callable[[str], object], Callable[[], list[str]], list[str]]:
-    """A package's `__getattr__`, `__dir__` and `__all__`, from the imports in its stub."""
+    """Return a package's `__getattr__`, `__dir__` and `__all__`, from the imports in its stub."""
     stub = ast.parse(Path(file).with_suffix(".pyi").read_text(encoding="utf-8"))
     homes = {
         alias.name: f"{package}.{node.module}"
@@ -39,7 +39,7 @@ def attach(
 
 
 def install_advice(error: ModuleNotFoundError) -> str | None:
-    """What to install, if the missing module is one of this package's requirements."""
+    """Say what to install, if the missing module is one of this package's requirements."""
     from importlib import metadata
 
     module = (error.name or "").partition(".")[0]
@@ -48,7 +48,8 @@ def install_advice(error: ModuleNotFoundError) -> str | None:
         required = metadata.requires("gym-bistable") or []
     except metadata.PackageNotFoundError:
         return None
-    if library not in [re.split(r"[^\w-]", line)[0].replace("_", "-") for line in required]:
+    required_libraries = [re.split(r"[^\w-]", line)[0].replace("_", "-") for line in required]
+    if library not in required_libraries:
         return None
     return (
         f"This needs {library}, which is not installed. Run `pip install {library}`, or get all "

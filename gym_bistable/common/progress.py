@@ -7,11 +7,18 @@ Progress = Callable[[int, int, str], None]
 
 
 def silent(done: int, total: int, note: str) -> None:
-    """The `Progress` that shows nothing."""
+    """Show nothing. This is the default `Progress`."""
 
 
 def progress_bar(label: str = "") -> Progress:
-    """For the `progress` of any long call: a bar, in a terminal or in a notebook."""
+    """Make a progress bar for a terminal or a notebook.
+
+    Args:
+        label: The text in front of the bar.
+
+    Returns:
+        A function to pass as `progress=` to any long call, such as `train` or `evaluate`.
+    """
     from tqdm.auto import tqdm
 
     bar = tqdm(desc=label, bar_format="{l_bar}{bar}| {elapsed}{postfix}", miniters=0, leave=False)

@@ -12,7 +12,7 @@ from gym_bistable.files.text import PathLike
 from gym_bistable.paper import learning, model, protocols, scaling
 from gym_bistable.paper.request import Findings, Request
 from gym_bistable.paper.sweep import Sweeper
-from gym_bistable.physics.chain import Chain, check_chain
+from gym_bistable.physics.chain import Chain, check_chain, is_paper_model
 from gym_bistable.physics.states import parse_state
 from gym_bistable.tuning.database import study_name
 from gym_bistable.tuning.workers import MAX_WORKERS
@@ -33,7 +33,7 @@ def usual_chain(name: str) -> Chain:
 
 
 def _check_suits(name: str, chain: Chain) -> None:
-    if name == "scaling" and chain.format > 1:
+    if name == "scaling" and not is_paper_model(chain):
         raise InputError(
             "the scaling law is that of the paper's kind of chain, with no cells, stage, limits or "
             "other losses: `figure damping` finds the best damping of any rig"

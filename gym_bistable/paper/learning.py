@@ -9,7 +9,7 @@ from gym_bistable.paper.agents import carried, dampings, trained
 from gym_bistable.paper.protocols import protocol_rows
 from gym_bistable.paper.request import Request, Row
 from gym_bistable.paper.sweep import Point
-from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain import Chain, effective_fields
 from gym_bistable.plots.paper import four_springs_figure, learning_figure
 from gym_bistable.training.curriculum import BUDGET, MIN_STEPS
 from gym_bistable.training.runs.history import Stage
@@ -37,7 +37,7 @@ def learning(request: Request) -> dict[str, Any]:
     ]
     curves, runs = _tables(results)
     paper = []
-    if chain.replace(eta=2) == Chain():
+    if effective_fields(chain.replace(eta=2)) == Chain().to_dict():
         with open(PAPER_CURVE) as file:
             paper = [
                 {key: float(x or "nan") for key, x in row.items()} for row in csv.DictReader(file)

@@ -1,8 +1,9 @@
-"""What the equations may use beside +, - and *, and the dual numbers that differentiate them.
+"""What the equations may use beside +, -, * and /, and dual numbers to differentiate them.
 
 Each function takes floats and NumPy arrays. Other kinds of number bring a method of that name.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -27,6 +28,18 @@ def inverse_root(x: Number) -> Number:
 def power(x: Number, exponent: Number) -> Number:
     """Of a positive `x`. The `exponent` is never differentiated."""
     return x.power(exponent) if hasattr(x, "power") else x**exponent
+
+
+def sin(x: Number) -> Number:
+    return x.sin() if hasattr(x, "sin") else np.sin(x)
+
+
+def exp(x: Number) -> Number:
+    return x.exp() if hasattr(x, "exp") else np.exp(x)
+
+
+def tanh(x: Number) -> Number:
+    return x.tanh() if hasattr(x, "tanh") else np.tanh(x)
 
 
 def choose(test: Number, above: Number, otherwise: Number) -> Number:
@@ -89,6 +102,28 @@ class Dual:
         return Dual(self.value * other, self.slope * other)
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, other: Number) -> "Dual":
+        if isinstance(other, Dual):
+            quotient = self.value / other.value
+            return Dual(quotient, (self.slope - quotient * other.slope) / other.value)
+        return Dual(self.value / other, self.slope / other)
+
+    def __rtruediv__(self, other: Number) -> "Dual":
+        quotient = other / self.value
+        return Dual(quotient, -(quotient * self.slope) / self.value)
+
+    def sin(self) -> "Dual":
+        cosine = sin(self.value + math.pi / 2)
+        return Dual(sin(self.value), cosine * self.slope)
+
+    def exp(self) -> "Dual":
+        value = exp(self.value)
+        return Dual(value, value * self.slope)
+
+    def tanh(self) -> "Dual":
+        value = tanh(self.value)
+        return Dual(value, (1.0 - value * value) * self.slope)
 
     def inverse_root(self) -> "Dual":
         root = inverse_root(self.value)

@@ -27,6 +27,7 @@ from gym_bistable.physics.parameters import (
     SHAPE_KEYS,
     SHARED_KEYS,
     TERM,
+    biasing_keys,
     keys_with,
 )
 from gym_bistable.physics.scales import Scales
@@ -260,7 +261,9 @@ class Chain:
     def _terms(self) -> list[str]:
         optional = keys_with(OPTIONAL)
         terms = [key for key in optional if {*self._values(key)} != {PARAMETERS[key].default}]
-        terms += ["bias"] * any(part.bias for part in self.parts)
+        has_biasing_force = any(key in terms for key in biasing_keys())
+        if has_biasing_force or any(part.bias for part in self.parts):
+            terms.append("bias")
         if self.drive == "stage":
             terms.append("stage")
         limits = [x for p in self.parts for x in (*p.stroke, p.max_load, *p.coupling_bounds)]
@@ -301,7 +304,7 @@ class Chain:
     @property
     def parameters(self) -> Floats:
         """The paper's model as (5 n,): each spring's `k`, `delta0`, `delta1`, `1 / m` and `eta`."""
-        if self.format > 1:
+        if not is_paper_model(self):
             raise AttributeError("only the paper's kind of chain has parameters: use to_dict")
         k, inverse_mass, eta = ([x] * self.n for x in (self.stiffness, 1 / self.mass, self.eta))
         return np.array([*k, *self.delta0, *self.delta1, *inverse_mass, *eta])
@@ -389,6 +392,24 @@ class Chain:
 
 KEYS = tuple(x.name for x in dataclasses.fields(Chain))
 _NEVER_NONE = [name for name in KEYS if getattr(Chain, name) is not None and name != "max_force"]
+
+
+def is_paper_model(chain: Chain) -> bool:
+    """Return whether `chain` is the paper's kind: cubic springs in series, with only viscous drag.
+
+    A key whose value switches its term off, such as `friction=0`, makes no difference.
+    """
+    return not chain.cells and chain.layout == "series" and not chain.structure.terms
+
+
+def effective_fields(chain: Chain) -> dict[str, Any]:
+    """Return `chain.to_dict()` without the keys whose terms are off, such as `friction=0`."""
+    unused = [key for key in keys_with(OPTIONAL) if key not in chain.structure.terms]
+    fields = chain.to_dict()
+    for table in (fields, *fields.get("cells", ())):
+        for key in unused:
+            table.pop(key, None)
+    return fields
 
 
 def check_chain(chain: object) -> None:

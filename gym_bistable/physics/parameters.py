@@ -29,9 +29,10 @@ class Trait(Flag):
     FITTED = auto()  # `fit` corrects it
     LOSS = auto()  # it only takes energy away
     CARRIED = auto()  # it may change while an environment runs
+    UNBIASED = auto()  # it is no loss, and still does not change what load a spring can hold
 
 
-TERM, OPTIONAL, SPREAD, FITTED, LOSS, CARRIED = Trait
+TERM, OPTIONAL, SPREAD, FITTED, LOSS, CARRIED, UNBIASED = Trait
 _ELEMENT = TERM | SPREAD | FITTED | CARRIED
 _DAMPER = _ELEMENT | LOSS
 
@@ -130,7 +131,7 @@ PARAMETERS = {
     "eta": Parameter("mass", "kg/s", _not_negative, None, _DAMPER, format=1),
     "friction": Parameter("mass", "N", _not_negative, 0.0, _DAMPER | OPTIONAL),
     "dashpot": Parameter("spring", "kg/s", _not_negative, 0.0, _DAMPER | OPTIONAL),
-    "coupling": Parameter("coupling", "N/m", _positive, 0.0, _ELEMENT | OPTIONAL),
+    "coupling": Parameter("coupling", "N/m", _positive, 0.0, _ELEMENT | OPTIONAL | UNBIASED),
     "coupling_dashpot": Parameter("coupling", "kg/s", _not_negative, 0.0, _DAMPER),
     "loop": Parameter("spring", "N", _not_negative, 0.0, _DAMPER | OPTIONAL, format=3),
     "magnets": Parameter("magnets", "", fields_of(Magnets), None, OPTIONAL, format=3),
@@ -155,7 +156,9 @@ PARAMETERS = {
     "lag": Parameter("stage", "s", _not_negative, 0.0, OPTIONAL | FITTED | CARRIED),
     "servo_damping": Parameter("stage", "", _positive, 1.0, FITTED),
     "max_jerk": Parameter("stage", "m/s^3", _positive, math.inf, format=3),
-    "home_offset": Parameter("stage", "m", _signed, 0.0, TERM | OPTIONAL | FITTED, format=3),
+    "home_offset": Parameter(
+        "stage", "m", _signed, 0.0, TERM | OPTIONAL | FITTED | UNBIASED, format=3
+    ),
     # The errors of a curve's shape: between its wells, and where it is a guess.
     **dict.fromkeys(("rise", "fall", "below", "above"), _SHAPE._replace(default=1.0)),
     **dict.fromkeys(("below_bend", "below_wave", "above_bend", "above_wave"), _SHAPE),
@@ -177,6 +180,12 @@ PER_CELL = CELL_KEYS + SHAPE_KEYS
 
 def keys_with(traits: Trait) -> list[str]:
     return [key for key, row in PARAMETERS.items() if traits in row.traits]
+
+
+def biasing_keys() -> list[str]:
+    """List the optional forces that move the equilibria: all but the LOSS and UNBIASED ones."""
+    exempt = keys_with(LOSS) + keys_with(UNBIASED)
+    return [key for key in keys_with(TERM | OPTIONAL) if key not in exempt]
 
 
 def split_name(name: str) -> tuple[str, int | None]:

@@ -31,8 +31,9 @@ CUBIC, TRUSS, CURVE = "ktc"
 class Structure:
     """`laws` has a letter for each cell.
 
-    `terms` has "stage", "limits" and "bias" (of a curve) where they apply, and each optional
-    parameter that is in use. The kernels leave out the rest.
+    `terms` has each optional parameter that is in use, and "stage" and "limits" where they apply.
+    It has "bias" if a curve or one of `parameters.biasing_keys` puts a load on the springs at rest.
+    The kernels leave out the rest.
     """
 
     layout: str
@@ -68,7 +69,7 @@ class Structure:
     @cached_property
     def biased(self) -> bool:
         """Whether constant loads or couplings change what each spring can hold."""
-        return self.chords or bool({"preload", "gravity", "bias"} & {*self.terms})
+        return self.chords or "bias" in self.terms
 
     @cached_property
     def loaded(self) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gym_bistable.common.errors import InputError
 from gym_bistable.physics import equations
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain import Chain, is_paper_model
 from gym_bistable.physics.dynamics import kernels
 
 MAX_TOTAL_SUBSTEPS = 1e9
@@ -35,7 +35,7 @@ def interpreted() -> Iterator[None]:
 
 def is_short(chain: Chain, steps: float) -> bool:
     """Whether Python takes that many control steps in half a second. Only the paper's kind can."""
-    return chain.format == 1 and chain.n * steps * chain.rk4_substeps <= 64_000
+    return is_paper_model(chain) and chain.n * steps * chain.rk4_substeps <= 64_000
 
 
 def interpreted_if_short(chain: Chain, steps: float) -> AbstractContextManager[None]:

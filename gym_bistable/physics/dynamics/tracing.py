@@ -11,6 +11,7 @@ Traced functions share one convention for arguments. A number or a 1-D array ser
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, Protocol
 
 from llvmlite import ir
@@ -26,6 +27,8 @@ from gym_bistable.physics.model import Handle, Signature, plain_system, signatur
 from gym_bistable.physics.structure import Structure
 
 LANES = 16  # chains in one call of a batched function, on every processor
+# A longer chain is moved one copy at a time, since its vector code takes too long to compile.
+MAX_VECTORISED_CELLS = 24
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
@@ -59,7 +62,7 @@ class Symbol:
         return self._value
 
     def _emit(self, operation: str, *operands: Any) -> Any:
-        if not all(isinstance(x, Symbol | float) for x in operands):
+        if not all(isinstance(x, Symbol | Real) for x in operands):
             return NotImplemented
         code = self.code
 
@@ -94,6 +97,16 @@ class Symbol:
 
     def inverse_root(self) -> Any:
         return 1.0 / Symbol(self.code, self.code.call("llvm.sqrt", [self.value]))
+
+    def sin(self) -> "Symbol":
+        return Symbol(self.code, self.code.call("llvm.sin", [self.value]))
+
+    def exp(self) -> "Symbol":
+        return Symbol(self.code, self.code.call("llvm.exp", [self.value]))
+
+    def tanh(self) -> Any:
+        """Its error is about 1e-16 everywhere, so very small results have fewer correct digits."""
+        return 1.0 - 2.0 / ((self * 2.0).exp() + 1.0)
 
     def power(self, exponent: "Symbol") -> "Symbol":
         """To twelve digits, by series: a call of `pow` would take one lane at a time."""
@@ -146,7 +159,7 @@ class _Machine:
         return self.builder.shuffle_vector(first, first, self.shaped(_INT32)(None))
 
     def value(self, x: Symbol | float) -> Any:
-        return x.value if isinstance(x, Symbol) else self.everywhere(_DOUBLE(x))
+        return x.value if isinstance(x, Symbol) else self.everywhere(_DOUBLE(float(x)))
 
     def call(self, intrinsic: str, arguments: list[Any], suffix: str = "") -> Any:
         name = f"{intrinsic}.{f'v{self.width}' * (self.width > 1)}f64{suffix}"
@@ -200,12 +213,16 @@ class _Machine:
         """Into a contiguous float32 array that has one row, not one column, for each chain."""
         b, count = self.builder, len(values)
         singles = [b.fptrunc(self.value(x), self.shaped(ir.FloatType())) for x in values]
+        first = b.gep(self._array(array).data, [b.mul(self.column, cgutils.intp_t(count))])
+        if self.width == 1:
+            for i, single in enumerate(singles):
+                b.store(single, b.gep(first, [cgutils.intp_t(i)]), align=4)
+            return
         block = ir.VectorType(ir.FloatType(), count * self.width)(None)
         for i, single in enumerate(singles):
             for lane in range(self.width):
-                number = single if self.width == 1 else b.extract_element(single, _INT32(lane))
+                number = b.extract_element(single, _INT32(lane))
                 block = b.insert_element(block, number, _INT32(lane * count + i))
-        first = b.gep(self._array(array).data, [b.mul(self.column, cgutils.intp_t(count))])
         b.store(block, b.bitcast(first, block.type.as_pointer()), align=4)
 
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
@@ -268,6 +285,33 @@ def _teach_numba(function: Any, result: Callable[[Signature], Any], lower: Any) 
     lower_builtin(function, types.VarArg(types.Any))(lower)
 
 
+def _call_subroutine(
+    body: Callable[..., None],
+    context: Any,
+    builder: Any,
+    handle: Any,
+    column: Any,
+    arguments: Sequence[Any],
+) -> None:
+    """Emit a call of `body` for one chain. All callers share one copy of its instructions."""
+    kinds, values = zip(handle, (types.intp, column), *arguments, strict=True)
+    name = f"{body.__module__}.{body.__qualname__}{kinds}"
+    subroutine = builder.module.globals.get(name)
+    if subroutine is None:
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        subroutine = ir.Function(builder.module, function_type, name)
+        subroutine.linkage = "internal"
+        subroutine.attributes.add("noinline")
+        inner_builder = ir.IRBuilder(subroutine.append_basic_block())
+        inner_handle, (_, inner_column), *inner_arguments = zip(kinds, subroutine.args, strict=True)
+        machine = _Machine(
+            context, inner_builder, width=1, handle=inner_handle, column=inner_column
+        )
+        body(machine, *inner_arguments)
+        inner_builder.ret_void()
+    builder.call(subroutine, values)
+
+
 def traced(body: Callable[..., None], lanes: int, copies: int = 1) -> Callable[..., None]:
     """`body(code, *arguments)` as `function(handle, column, *arguments)`, for `lanes` columns.
 
@@ -281,10 +325,15 @@ def traced(body: Callable[..., None], lanes: int, copies: int = 1) -> Callable[.
         handle, (kind, first), *arguments = zip(signature.args, values, strict=True)
         first = context.cast(builder, first, kind, types.intp)
         s = signature_of(handle[0].dtype).structure
-        width = min(lanes, _vector_width(copies * (2 * s.size + s.gauges)))
+        is_large = s.cells > MAX_VECTORISED_CELLS
+        vector_width = _vector_width(copies * (2 * s.size + s.gauges))
+        width = 1 if is_large else min(lanes, vector_width)
         with cgutils.for_range(builder, cgutils.intp_t(lanes // width)) as loop:
             column = builder.add(first, builder.mul(loop.index, cgutils.intp_t(width)))
-            body(_Machine(context, builder, width, handle, column), *arguments)
+            if is_large:
+                _call_subroutine(body, context, builder, handle, column, arguments)
+            else:
+                body(_Machine(context, builder, width, handle, column), *arguments)
         return context.get_dummy_value()
 
     _teach_numba(function, lambda _: types.void, lower)
