@@ -24,7 +24,7 @@ from gym_bistable.training import (
     agent_from_model,
     batched,
 )
-from gym_bistable.training.sb3 import compiled_steps, td3_update
+from gym_bistable.training.sb3.acceleration import replay, td3_update
 
 
 def new_model(activation=nn.SiLU, algorithm=TD3, wrap=lambda x: x, policy=(), **settings):
@@ -48,7 +48,9 @@ def groups(model):
     for name in ("actor", "critic"):
         net, target = getattr(model, name), getattr(model, f"{name}_target")
         found[name], found[f"{name} target"] = list(net.parameters()), list(target.parameters())
-        found[f"{name} gradient"] = [x.grad for x in net.parameters() if x.grad is not None]
+        # Torch's pass for the actor adds to the critic's gradient, which no update then uses.
+        if name == "actor" or model._n_updates % model.policy_delay:
+            found[f"{name} gradient"] = [x.grad for x in net.parameters() if x.grad is not None]
         for state in net.optimizer.state.values():
             for key, value in state.items():
                 found.setdefault(f"{name} {key}", []).append(value)
@@ -88,6 +90,8 @@ COVERED = [
     {"activation": nn.ReLU},
     {"activation": nn.Tanh, "policy_delay": 3, "gradient_steps": 2},
     {"n_steps": 4, "buffer_size": 100, "tau": 0.1, "learning_rate": lambda left: 0.004 * left},
+    {"policy": {"net_arch": [37, 5, 50]}, "batch_size": 203, "policy_delay": 4},
+    {"policy": {"net_arch": [], "n_critics": 3}, "batch_size": 1, "target_noise_clip": 0.1},
     {"action_noise": NormalActionNoise(np.zeros(1), 0.1)},
     {"action_noise": OrnsteinUhlenbeckActionNoise(np.zeros(1), 0.5)},
 ]
@@ -257,9 +261,10 @@ def test_n_step_returns_stop_at_successes_timeouts_and_the_newest_step():
     np.random.seed(0)
     expected = buffer.sample(500)
     np.random.seed(0)
-    inputs, later, returns, discounts = compiled_steps.sample(buffer, 500, model.gamma)
-    assert np.array_equal(inputs.T, torch.cat([expected.observations, expected.actions], 1))
-    assert np.array_equal(later.T, expected.next_observations)
+    observations, actions, later, returns, discounts = replay.sample(buffer, 500, model.gamma)
+    assert np.array_equal(observations, expected.observations)
+    assert np.array_equal(actions, expected.actions[:, 0])
+    assert np.array_equal(later, expected.next_observations)
     np.testing.assert_allclose(returns, expected.rewards[:, 0], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(
         discounts, (expected.discounts * (1 - expected.dones))[:, 0], rtol=1e-5

@@ -1,6 +1,6 @@
 # The public names. `common.lazy` reads this file, and imports each on first use.
 from .differentiable import differentiable_step as differentiable_step
-from .sb3.accelerate import Accelerate as Accelerate
+from .sb3.acceleration.accelerate import Accelerate as Accelerate
 from .sb3.goal_policy import GoalOffsetPolicy as GoalOffsetPolicy
 from .sb3.match_evaluation import MatchEvaluation as MatchEvaluation
 from .sb3.noise_spread import NoiseSpread as NoiseSpread

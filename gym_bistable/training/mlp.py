@@ -58,7 +58,7 @@ def workspace(net: Net, samples: int) -> Singles:
 
 
 @register_jitable(inline="always")
-def _sigmoid(x: np.float32) -> np.float32:
+def sigmoid(x: np.float32) -> np.float32:
     """To float32's precision, from arithmetic alone: a call of `exp` would not vectorise."""
     y = min(max(-x, f32(-30)), f32(30)) * f32(1.4426950409)
     whole = np.rint(y)
@@ -80,11 +80,11 @@ def _activate(activation: int, bias: Singles, value: Singles, slope: Singles) ->
         elif activation == 1:
             for j in range(value.shape[1]):
                 x = value[i, j] + b
-                s = _sigmoid(x)
+                s = sigmoid(x)
                 value[i, j], slope[i, j] = x * s, s + x * s * (f32(1) - s)
         else:
             for j in range(value.shape[1]):
-                t = f32(2) * _sigmoid(f32(2) * (value[i, j] + b)) - f32(1)
+                t = f32(2) * sigmoid(f32(2) * (value[i, j] + b)) - f32(1)
                 value[i, j], slope[i, j] = t, f32(1) - t * t
 
 

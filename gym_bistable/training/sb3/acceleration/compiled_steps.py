@@ -1,17 +1,19 @@
 """Acting and updating in compiled code, for as long as that gives what SB3 would."""
 
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from stable_baselines3 import TD3
-from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise, NormalActionNoise, VectorizedActionNoise
 
 from gym_bistable.training.mlp import Singles
-from gym_bistable.training.sb3 import td3_update
-from gym_bistable.training.sb3.coverage import covered
-from gym_bistable.training.sb3.flat_network import FlatNetwork, release
+from gym_bistable.training.sb3.acceleration import replay, td3_update
+from gym_bistable.training.sb3.acceleration.coverage import covered
+from gym_bistable.training.sb3.acceleration.flat_network import FlatNetwork, release
 from gym_bistable.training.sb3.inspection import Unsupported, actor_layers, check_acting
 
 
@@ -62,10 +64,11 @@ class CompiledSteps:
         model = self.model
         if model.num_timesteps < learning_starts or (actor := self._actor()) is None:
             return TD3._sample_action(model, learning_starts, noise, n_envs)
-        observations = np.ascontiguousarray(np.asarray(model._last_obs).T, np.float32)
-        if observations.shape != (actor.nets[0][1][0], n_envs):  # compiled code checks no bounds
+        observations = np.array(model._last_obs, np.float32, order="C")
+        if observations.shape != (n_envs, actor.workspace.sizes[0]):  # compiled code checks none
             return TD3._sample_action(model, learning_starts, noise, n_envs)
-        actions = td3_update.act(actor.nets[0], actor.work(n_envs), observations)[:, None].copy()
+        actions = np.empty((n_envs, 1), np.float32)
+        td3_update.act(actor.workspace, actor.theta, observations, actions.ravel())
         if noise is not None:
             actions = np.clip(actions + _draw(noise), -1, 1)
         return actions, actions.copy()
@@ -74,33 +77,17 @@ class CompiledSteps:
         model = self.model
         if (networks := self.networks()) is None:
             return TD3.train(model, gradient_steps, batch_size)
-        assert model.replay_buffer is not None
         model._update_learning_rate([model.actor.optimizer, model.critic.optimizer])
         actor, critic = networks
-        works = actor.work(batch_size), critic.work(batch_size)
-        noise, clip = torch.empty(batch_size, dtype=torch.float32), model.target_noise_clip
         actor_losses, critic_losses = [], []
-        for step in range(gradient_steps):
-            model._n_updates += 1
-            batch = sample(model.replay_buffer, batch_size, model.gamma)
-            smoothing = noise.normal_(0, model.target_policy_noise).clamp_(-clip, clip).numpy()
-            wanted = td3_update.targets(actor.targets[0], critic.targets, *works, batch, smoothing)
-            critic_losses.append(
-                td3_update.critic_gradient(critic.nets, works[1], batch[0], wanted, critic.gradient)
-            )
-            critic.descend()
-            if model._n_updates % model.policy_delay == 0:
-                nets = actor.nets[0], critic.nets[0]
-                # SB3's pass for the actor adds to the first critic's gradient, which only a
-                # callback can see, and only after the last step.
-                spill = np.empty(len(nets[1][0]) * (step == gradient_steps - 1), np.float32)
-                actor_losses.append(
-                    td3_update.actor_gradient(*nets, *works, batch[0][:-1], actor.gradient, spill)
-                )
-                critic.gradient[: len(spill)] += spill
-                actor.descend()
-                td3_update.polyak(critic.theta, critic.target, float(model.tau))
-                td3_update.polyak(actor.theta, actor.target, float(model.tau))
+        assert model.replay_buffer is not None
+        with _denormals_flushed():
+            for _ in range(gradient_steps):
+                model._n_updates += 1
+                batch = replay.sample(model.replay_buffer, batch_size, model.gamma)
+                critic_losses.append(self._update_critics(actor, critic, batch))
+                if model._n_updates % model.policy_delay == 0:
+                    actor_losses.append(self._update_actor(actor, critic, batch))
 
         model.logger.record("train/n_updates", model._n_updates, exclude="tensorboard")
         for name, own, losses in ("actor", actor, actor_losses), ("critic", critic, critic_losses):
@@ -108,14 +95,53 @@ class CompiledSteps:
                 own.show_gradient()
                 model.logger.record(f"train/{name}_loss", sum(losses) / len(losses))
 
+    def _update_critics(
+        self, actor: FlatNetwork, critic: FlatNetwork, batch: replay.Minibatch
+    ) -> float:
+        size = len(batch.returns)
+        noise = torch.empty(size, dtype=torch.float32).normal_(0, self.model.target_policy_noise)
+        next_actions, targets = np.empty(size, np.float32), np.empty(size, np.float32)
+        td3_update.act(actor.workspace, actor.target, batch.next_observations, next_actions)
+        td3_update.add_clipped_noise(
+            next_actions, noise.numpy(), float(self.model.target_noise_clip)
+        )
+        td3_update.target_values(critic.workspace, critic.target, batch, next_actions, targets)
+        loss = td3_update.critic_gradient(
+            critic.workspace, critic.theta, batch, targets, critic.gradient
+        )
+        critic.descend()
+        return loss
 
-def sample(b: ReplayBuffer, batch_size: int, gamma: float) -> td3_update.Sample:
-    """`b.sample`. An n-step buffer has a `gamma` of its own."""
-    rows = np.random.randint(0, b.size(), size=batch_size)
-    envs = np.random.randint(0, b.n_envs, size=batch_size)
-    stored = (b.observations, b.actions, b.next_observations, b.rewards, b.dones, b.timeouts)
-    n_steps, gamma = (b.n_steps, b.gamma) if isinstance(b, NStepReplayBuffer) else (1, gamma)
-    return td3_update.gather(stored, (b.pos - 1) % b.buffer_size, n_steps, float(gamma), rows, envs)
+    def _update_actor(
+        self, actor: FlatNetwork, critic: FlatNetwork, batch: replay.Minibatch
+    ) -> float:
+        """Update the actor and all targets.
+
+        SB3's backward pass also adds to the first critic's `grad`, which no update uses.
+        """
+        loss = td3_update.actor_gradient(
+            actor.workspace,
+            actor.theta,
+            critic.workspace,
+            critic.theta,
+            batch.observations,
+            actor.gradient,
+        )
+        actor.descend()
+        for network in (critic, actor):
+            td3_update.polyak(network.theta, network.target, float(self.model.tau))
+        return loss
+
+
+@contextmanager
+def _denormals_flushed() -> Iterator[None]:
+    """Treat numbers below 1e-38 as zero. Decaying moments reach them, and they can be very slow."""
+    were_flushed = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(were_flushed)
 
 
 def _draw(noise: ActionNoise) -> Singles:

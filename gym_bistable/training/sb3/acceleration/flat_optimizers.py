@@ -5,18 +5,10 @@ import torch
 
 from gym_bistable.training import mlp, soap
 from gym_bistable.training.mlp import Singles
-from gym_bistable.training.sb3 import soap_update
-from gym_bistable.training.sb3.coverage import Learner
-from gym_bistable.training.sb3.flat_tensors import share
-
-_SOAP_MATRICES = (
-    "exp_avg",
-    "exp_avg_sq",
-    "input_covariance",
-    "input_basis",
-    "output_covariance",
-    "output_basis",
-)
+from gym_bistable.training.sb3.acceleration import soap_update
+from gym_bistable.training.sb3.acceleration.coverage import Learner
+from gym_bistable.training.sb3.acceleration.flat_tensors import share
+from gym_bistable.training.sb3.acceleration.soap_update import LayerState
 
 
 class FlatAdam:
@@ -47,11 +39,11 @@ class _SoapLayer:
     """A layer's part of the flat arrays, and NumPy's views of its state."""
 
     def __init__(self, state: soap.State, theta: Singles, gradient: Singles) -> None:
-        for key in _SOAP_MATRICES:
+        for key in LayerState._fields:
             state[key] = state[key].contiguous()
         self.state, self.theta, self.gradient = state, theta, gradient
         self.step = state["step"].numpy()
-        self.matrices = tuple(state[key].numpy() for key in _SOAP_MATRICES)
+        self.matrices = LayerState(*(state[key].numpy() for key in LayerState._fields))
 
 
 class FlatSoap:
@@ -67,6 +59,8 @@ class FlatSoap:
             self._layers.append(_SoapLayer(state, theta[start:end], gradient[start:end]))
             start = end
         self._mean_norm = self._layers[0].state["mean_norm"].numpy()
+        longest_side = max(max(layer.matrices.exp_avg.shape) for layer in self._layers)
+        self._scratch = soap_update.new_scratch(longest_side)
         self.shared: list[Singles] = []
 
     def step(self) -> None:
@@ -74,18 +68,20 @@ class FlatSoap:
         norm = float(self._gradient @ self._gradient) ** 0.5
         scale, self._mean_norm[()] = soap.clipping(norm, float(self._mean_norm), group)
         step = int(self._layers[0].step) + 1
-        gathers = soap.gathers_covariances(step, group)
         settings = soap_update.Settings(
             gradient_scale=scale,
             step_size=soap.step_size(step, group),
             mean_decay=float(group["betas"][0]),
             square_decay=float(group["betas"][1]),
-            covariance_decay=float(group["covariance_decay"]) if gathers else 1.0,
             eps=float(group["eps"]),
+            covariance_decay=float(group["covariance_decay"]),
+            gathers_covariances=soap.gathers_covariances(step, group),
         )
         renews = soap.renews_basis(step, group)
         for layer in self._layers:
             layer.step[()] = step
-            soap_update.update_layer(layer.theta, layer.gradient, layer.matrices, settings)
+            soap_update.update_layer(
+                layer.theta, layer.gradient, layer.matrices, self._scratch, settings
+            )
             if renews:
                 soap.renew_basis(layer.state)

@@ -12,8 +12,8 @@ from stable_baselines3.common.type_aliases import RolloutReturn
 
 from gym_bistable.common.threads import one_blas_thread
 from gym_bistable.training.mlp import Singles
+from gym_bistable.training.sb3.acceleration.compiled_steps import CompiledSteps
 from gym_bistable.training.sb3.callback_tree import descendants
-from gym_bistable.training.sb3.compiled_steps import CompiledSteps
 
 P = ParamSpec("P")
 T = TypeVar("T")

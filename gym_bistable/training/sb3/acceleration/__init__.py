@@ -1,0 +1,1 @@
+"""`Accelerate`, and the compiled code that it runs in place of torch."""
