@@ -21,7 +21,6 @@ from .control.score import Score as Score
 from .descriptions.chain_file import load_chain as load_chain
 from .descriptions.chain_file import save_chain as save_chain
 from .descriptions.measured import read_spring as read_spring
-from .envs.task import Noise as Noise
 from .fitting.correction import fit as fit
 from .paper.figures import figure as figure
 from .physics.cell import Cell as Cell
@@ -29,6 +28,9 @@ from .physics.chain import Chain as Chain
 from .physics.statics.quasistatic import slow_forcing as slow_forcing
 from .physics.statics.quasistatic import wells_from_fields as wells_from_fields
 from .policies.loading import load_agent as load_agent
+from .simulation.noise import Noise as Noise
+from .simulation.trajectory import Trajectory as Trajectory
+from .simulation.trajectory import simulate as simulate
 from .suite.entry import benchmark as benchmark
 from .tuning.study import tune as tune
 

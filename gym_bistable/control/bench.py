@@ -1,10 +1,8 @@
 """Will it survive a real bench? Trials with noise, on chains that differ from the model."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
-from itertools import pairwise
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,194 +10,313 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent, specialised
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.envs.batch import Batch, Flags, Observations
-from gym_bistable.envs.episodes import GAIN
+from gym_bistable.control.reliability import SAFE as SAFE
+from gym_bistable.control.reliability import USABLE as USABLE
+from gym_bistable.control.reliability import Reliability as Reliability
+from gym_bistable.control.score import Score
+from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.task import Noise, succeeded
-from gym_bistable.physics import bench_errors
+from gym_bistable.envs.task import succeeded
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.kernels import advance
-from gym_bistable.physics.dynamics.motion import at_rest, holds
+from gym_bistable.physics.dynamics.motion import spans_of
 from gym_bistable.physics.states import MAX_SEED, Transition
-from gym_bistable.physics.uncertainty import parse_name
+from gym_bistable.simulation.batch import ChainBatch
+from gym_bistable.simulation.drives import check_work, drive_breach
+from gym_bistable.simulation.errors import Error, ErrorModel, check_selection
+from gym_bistable.simulation.kernels import note_breaches
+from gym_bistable.simulation.noise import MAX_TRIALS as MAX_TRIALS
+from gym_bistable.simulation.noise import Noise, checked_noise, select_errors
+from gym_bistable.simulation.noise import usual_noise as usual_noise
+from gym_bistable.simulation.rollout import Driver, open_loop, rollout, settle
+from gym_bistable.simulation.streams import Flags
+from gym_bistable.simulation.trajectory import Trajectory
+from gym_bistable.simulation.verdicts import count_failures, failures_at_release
+from gym_bistable.simulation.waveforms import (
+    TRIALS_PER_BATCH,
+    control_steps,
+    play_waveform,
+    trials_per_batch,
+)
 
-TRIALS, MAX_TRIALS = 400, 10_000_000  # of a waveform that is saved, by default; and the limit
-SAFE, USABLE = 0.9, 0.5  # shares of trials: below these, a warning, and no file from `export`
+TRIALS = 400  # of a waveform that is saved, by default
 
-_BATCH = 2048
+_TRIALS_PER_ERROR = 200  # when each error is tried alone
 
-# Given the step, the observations and who is running: the actions, and who lets go instead.
-_Driver = Callable[[int, Observations, Flags], tuple[Floats, Flags]]
-
-
-def usual_noise(chain: Chain) -> Noise:
-    """Sensors good to a fifth of the tolerances (1 mm, 2 mm/s), force to 2%, parameters to 5%.
-
-    A stage goes where it is told, and a fit's errors of the masses and springs replace the 5%.
-    """
-    force_noise = 0.0 if chain.model.drive.imposes_motion else 0.02
-    fitted = {parse_name(name)[0] for name in chain.errors.names} if chain.errors else set()
-    spread = 0.0 if {"mass", "scale"} <= fitted else 0.05
-    return Noise(chain.position_tolerance / 5, chain.velocity_tolerance / 5, force_noise, spread)
-
-
-def begin_trials(
-    settings: Settings, transitions: Sequence[Transition], seed: int, lag: bool = True
-) -> tuple[Batch, Observations]:
-    """Start each transition on its own chain: a fit's errors or a rig's usual, then the spread.
-
-    With no spread, a chain that was not fitted is taken as it is described.
-    """
-    chain, random = settings.chain, np.random.default_rng(seed)
-    trial = bench_errors.for_trials(chain, lag) if settings.noise.spread or chain.errors else chain
-    batch = Batch(replace(settings, chain=trial), len(transitions))
-    batch.seed(seed)
-    observations, e, model, size = batch.begin(transitions), batch.episodes, trial.model, batch.size
-    if trial is chain and not chain.errors:
-        return batch, observations
-    params = bench_errors.drawn_params(chain, trial, size, random)
-    erring = (model.sensitivity != 0) & (model.params != 0)
-    params[erring] *= e.params[erring, :size] / model.params[erring, None]
-    e.params[:, :size] = params
-    if chain.structure.stage:
-        e.drive[GAIN, :size] += random.uniform(-1, 1, size) * bench_errors.GAIN
-    starts, targets = e.states[: chain.n, :size] > 0, e.bits[:, :size]
-    return batch, batch.place(batch.rests(starts).T, targets.T)
-
-
-@dataclass(frozen=True, repr=False)
-class Reliability:
-    """Of `trials`, `survived` broke no limit, ended in the right state and held.
-
-    `loop` is "open" or "closed". `fitted` says that the chains were drawn from a fit's errors.
-    """
-
-    trials: int
-    survived: int
-    loop: str
-    noise: Noise
-    fitted: bool = False
-
-    @property
-    def share(self) -> float:
-        return self.survived / self.trials
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """Wilson's 95% confidence interval for the share."""
-        from scipy.stats import binomtest
-
-        low, high = binomtest(self.survived, self.trials).proportion_ci(method="wilson")
-        return float(low), float(high)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "share": self.share, "interval": list(self.interval)}
-
-    def __str__(self) -> str:
-        low, high = self.interval
-        return (
-            f"{self.share:.1%} of {self.trials:,} {self.loop}-loop trials end in the right state "
-            f"and hold (95% interval {low:.1%} to {high:.1%})"
-        )
-
-    __repr__ = __str__
+ErrorNames = str | Iterable[str] | None
 
 
 def bench_test(
-    protocols: Sequence[Protocol],
+    protocols: Protocol | Iterable[Protocol] | Score | Trajectory,
     trials: int,
     noise: Noise | None = None,
     agent: Agent | None = None,
     seed: int = 0,
     progress: Progress = silent,
+    *,
+    errors: ErrorNames = None,
 ) -> Reliability:
-    """Try each protocol's transition `trials` times, each on a newly drawn chain.
+    """Try each protocol `trials` times, each time on its own chain with newly drawn errors.
 
-    Without an `agent`, the commands are played open loop. An agent instead reacts to its noisy
-    sensors, and lets go by `Agent.is_written`, or when its steps run out. Either way the true chain
-    is then judged: no limit broken, every bit right, and holding. A fitted chain is drawn from its
-    `errors`, and any `noise.spread` comes on top. A rig also gets the errors of a real bench.
+    A trial survives if the true chain breaks no limit, has every bit right when the drive lets go,
+    and then holds. A drive from `simulate` must come to rest in the same state as on the model.
+
+    Args:
+        protocols: What `write`, `evaluate` or `simulate` returned, or a list of protocols.
+        trials: For each protocol. There may be ten million in all.
+        noise: By default, a usual bench's: parameters off by up to 5%, or by a fit's errors.
+        agent: It then reacts to its noisy sensors, and lets go by `Agent.is_written` or when its
+            steps run out. Without an agent, the commands are played open loop.
+        seed: For the errors and the noise.
+        progress: Is told how many trials are done.
+        errors: Draw only these, such as `["mass", "scale"]`. The result's `errors` has the names.
+
+    Returns:
+        How many trials survived, and why the others failed. Its `explain()` says so in words.
+
+    Raises:
+        InputError: If an argument is of the wrong kind, or names an error that is not drawn.
     """
-    if not protocols:
-        raise InputError("bench_test needs a list of one protocol or more")
-    chain = protocols[0].chain
-    noise = noise or usual_noise(chain)
-    total = len(protocols) * whole("trials", trials, 1, MAX_TRIALS // len(protocols))
-    agent = agent and specialised(agent.on(chain))
-    settings = Settings(chain, agent.observation if agent else "relative", noise=noise)
-    survived = 0
-    for first in range(0, total, _BATCH):
-        chosen = [protocols[i // trials] for i in range(first, min(first + _BATCH, total))]
-        ends = [(protocol.start, protocol.target) for protocol in chosen]
-        stream = (whole("seed", seed, 0, MAX_SEED) << 32) + first
-        batch, observations = begin_trials(settings, ends, stream, lag=agent is None)
-        driver = _closed_loop(agent, batch, chosen) if agent else _open_loop(chosen)
-        survived += _survivors(batch, observations, driver)
-        progress(first + len(chosen), total, "bench trials")
-    return Reliability(total, survived, "closed" if agent else "open", noise, bool(chain.errors))
+    if not isinstance(agent, Agent | None):
+        raise InputError(f"agent must be an Agent, such as load_agent gives, not {agent!r:.60}")
+    if isinstance(protocols, Trajectory):
+        return _trajectory_test(protocols, trials, noise, agent, seed, progress, errors)
+    listed = _checked_protocols(protocols)
+    trials = whole("trials", trials, 1, MAX_TRIALS // len(listed))
+    seed = whole("seed", seed, 0, MAX_SEED)
+    groups: dict[Chain, list[Protocol]] = {}
+    for protocol in listed:
+        groups.setdefault(protocol.chain, []).append(protocol)
+    noise = select_errors(_shared_noise(noise, groups), errors)
+    models = [ErrorModel(chain, noise, agent is not None, strict=False) for chain in groups]
+    check_selection(noise, [name for model in models for name in model.offered])
+    agents = [agent and specialised(agent.on(chain)) for chain in groups]
+
+    failures: Counter[str] = Counter()
+    done, total = 0, trials * len(listed)
+    for model, group, own_agent in zip(models, groups.values(), agents, strict=True):
+        for first in range(0, trials * len(group), TRIALS_PER_BATCH):
+            last = min(first + TRIALS_PER_BATCH, trials * len(group))
+            batch = [group[trial // trials] for trial in range(first, last)]
+            failures += _try_protocols(model, batch, own_agent, (seed << 32) + done)
+            done += len(batch)
+            progress(done, total, "bench trials")
+
+    fewer = min(trials, max(1, _TRIALS_PER_ERROR // len(listed)))
+    repeat = partial(bench_test, listed, fewer, noise, agent, seed)
+    return _result(total, failures, "closed" if agent else "open", noise, models, repeat)
 
 
 def waveform_test(
     protocol: Protocol, rate: float, trials: int, noise: Noise | None = None, seed: int = 0
 ) -> Reliability:
-    """As `bench_test`, for the protocol's samples at `rate` (Hz), as an instrument plays them."""
-    chain, drive = protocol.chain, protocol.chain.model.drive
-    noise, random, survived = noise or usual_noise(chain), np.random.default_rng(seed), 0
+    """Run `bench_test` on the protocol's samples at `rate` (Hz), as an instrument plays them."""
+    drive = protocol.chain.model.drive
     samples = drive.waveform(protocol.times, np.array(protocol.commands), 0.0, rate)
-    bounds, commands = drive.played(np.arange(len(samples) + 1) / rate, samples)
-    for first in range(0, whole("trials", trials, 1, MAX_TRIALS), _BATCH):
-        ends = [(protocol.start, protocol.target)] * min(_BATCH, trials - first)
-        batch, _ = begin_trials(Settings(chain, noise=noise), ends, (seed << 32) + first)
-        e, substep = batch.episodes, batch.settings.chain.substep
-        jitter = random.normal(0, noise.force_noise * drive.limit, (protocol.steps, len(e.bits.T)))
-        for (begin, end), command in zip(pairwise(bounds), commands, strict=True):
-            step = min(int(begin / chain.dt + 1e-6), protocol.steps - 1)
-            pushes, span = (command * e.drive[GAIN] + jitter[step])[None], end - begin
-            motion = span, math.ceil(span / substep - 1e-6)
-            advance(batch.handle, e.states, pushes, e.params, *motion, e.uses, 0, batch.size)
-            np.maximum(e.peak_use, e.uses.max(axis=0, initial=0), out=e.peak_use)
-        survived += _written(batch, np.ones(batch.size, bool))
-    return Reliability(trials, survived, "open", noise, bool(chain.errors))
+    times, commands = drive.played(np.arange(len(samples) + 1) / rate, samples)
+    ends = protocol.start, protocol.target
+    return drive_test(
+        protocol.chain, *ends, times, commands, trials, noise, seed, steps=protocol.steps
+    )
 
 
-def _written(batch: Batch, chosen: Flags) -> int:
-    """How many of these chains have kept their limits, have the right bits, and hold."""
-    chain, e = batch.settings.chain, batch.episodes
-    right = ((e.states[: chain.n] > 0) == e.bits).all(axis=0)[: batch.size]
-    tried = np.flatnonzero(chosen & right & batch.within_limits)
-    return sum(holds(chain, e.states[:, j], params=e.params[:, j]) for j in tried)
+def drive_test(
+    chain: Chain,
+    start: str,
+    target: str,
+    times: Floats,
+    commands: Floats,
+    trials: int,
+    noise: Noise | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
+    *,
+    errors: ErrorNames = None,
+    may_ring: bool = False,
+    broken_limit: str | None = None,
+    steps: int | None = None,
+) -> Reliability:
+    """Run `bench_test` on any `commands` (T,), each held between two of `times` (T + 1,).
+
+    If the chain `may_ring`, it need only come to rest in `target`, and not be there when the drive
+    ends. The size of the commands is not judged: `broken_limit` names any limit that the drive
+    itself breaks, which fails every trial. `steps` is how often the drive's noise changes.
+    """
+    trials = whole("trials", trials, 1, MAX_TRIALS)
+    seed = whole("seed", seed, 0, MAX_SEED)
+    noise = select_errors(checked_noise(noise, chain), errors)
+    model = ErrorModel(chain, noise)
+    durations = spans_of(chain, len(commands), np.diff(times))
+    check_work(trials * np.ceil(durations / model.trial_chain.substep).sum(), "fewer trials")
+    if broken_limit:
+        return _result(trials, Counter({broken_limit: trials}), "open", noise, [model], None)
+
+    clock = times - max(times[0], 0.0)  # a stage's first corner begins just before time 0
+    jitter_steps = steps or control_steps(clock, chain.dt)
+    batch_size = trials_per_batch(model.noise, jitter_steps)
+    random = np.random.default_rng(seed)
+    failures: Counter[str] = Counter()
+    for first in range(0, trials, batch_size):
+        chains = model.draw(start, min(batch_size, trials - first), (seed << 32) + first)
+        play_waveform(chains, clock, commands, model.noise, jitter_steps, random)
+        if may_ring:
+            settle(chains)
+            failures += count_failures(chains, chains.bits_of(target))
+        else:
+            failures += failures_at_release(chains, chains.bits_of(target))
+        progress(first + chains.size, trials, "bench trials")
+
+    drive = chain, start, target, times, commands
+    fewer = min(trials, _TRIALS_PER_ERROR)
+    repeat = partial(drive_test, *drive, fewer, noise, seed, may_ring=may_ring, steps=steps)
+    return _result(trials, failures, "open", noise, [model], repeat)
 
 
-def _open_loop(protocols: Sequence[Protocol]) -> _Driver:
-    steps = np.array([protocol.steps for protocol in protocols])
-    actions = np.zeros((steps.max() + 1, len(protocols)))
+def _trajectory_test(
+    trajectory: Trajectory,
+    trials: int,
+    noise: Noise | None,
+    agent: Agent | None,
+    seed: int,
+    progress: Progress,
+    errors: ErrorNames,
+) -> Reliability:
+    if agent is not None:
+        raise InputError("a simulated drive is tried open loop: leave out the agent")
+    if trajectory.commands.ndim != 1:
+        raise InputError("bench_test tries one simulated drive at a time: give it trajectory[i]")
+    breach = drive_breach(trajectory.chain, trajectory.times, trajectory.commands)
+    return drive_test(
+        trajectory.chain,
+        start=trajectory.start,
+        target=trajectory.state,
+        times=trajectory.times,
+        commands=trajectory.commands,
+        trials=trials,
+        noise=noise,
+        seed=seed,
+        progress=progress,
+        errors=errors,
+        may_ring=True,
+        broken_limit=breach.limit if breach else None,
+    )
+
+
+def _checked_protocols(protocols: object) -> list[Protocol]:
+    if isinstance(protocols, Score):
+        protocols = protocols.transitions
+    is_collection = isinstance(protocols, Iterable) and not isinstance(protocols, str)
+    listed = list(protocols) if is_collection else [protocols]  # type: ignore[call-overload]
+    if not listed:
+        raise InputError("bench_test needs a list of one protocol or more")
+    for protocol in listed:
+        if not isinstance(protocol, Protocol):
+            raise InputError(
+                "bench_test takes protocols, such as write gives, or one drive from simulate, "
+                f"but not a {type(protocol).__name__}"
+            )
+    return listed
+
+
+def _shared_noise(noise: Noise | None, chains: Iterable[Chain]) -> Noise:
+    noises = {checked_noise(noise, chain) for chain in chains}
+    if len(noises) > 1:
+        raise InputError(
+            "these protocols are for chains whose usual noise differs: give noise, or try each "
+            "chain's protocols in a call of their own"
+        )
+    return noises.pop()
+
+
+def _result(
+    trials: int,
+    failures: Counter[str],
+    loop: str,
+    noise: Noise,
+    models: Sequence[ErrorModel],
+    repeat: Callable[..., Reliability] | None,
+) -> Reliability:
+    largest: dict[str, Error] = {}
+    for model in models:
+        for name, error in model.errors.items():
+            largest[name] = max(error, largest.get(name, error))
+    return Reliability(
+        trials=trials,
+        survived=trials - failures.total(),
+        loop=loop,
+        noise=noise,
+        fitted="fit" in largest,
+        failures=dict(failures.most_common()),
+        errors={name: error.size for name, error in largest.items()},
+        _error_texts=tuple(error.text for error in largest.values()),
+        _repeat=repeat,
+    )
+
+
+def _try_protocols(
+    model: ErrorModel, protocols: Sequence[Protocol], agent: Agent | None, seed: int
+) -> Counter[str]:
+    """Try each of the `protocols` once, and count the causes of failure."""
+    chains = model.draw([protocol.start for protocol in protocols], len(protocols), seed)
+    targets = [protocol.target for protocol in protocols]
+    if agent is None:
+        driver = _replaying(model, chains, protocols)
+    else:
+        driver = _closed_loop(agent, model.noise, chains, targets)
+    return failures_at_release(rollout(chains, driver), chains.bits_of(targets))
+
+
+def _replaying(model: ErrorModel, chains: ChainBatch, protocols: Sequence[Protocol]) -> Driver:
+    lengths = np.array([protocol.steps for protocol in protocols])
+    commands = np.zeros((lengths.max(), len(protocols)))
     for j, protocol in enumerate(protocols):
-        actions[: protocol.steps, j] = np.divide(protocol.commands, protocol.chain.max_command)
-    return lambda step, observations, running: (actions[step], steps <= step)
+        commands[: protocol.steps, j] = protocol.commands
+    limit = model.chain.max_command
+    jitter = model.draw_jitter(chains, len(commands))
+    return open_loop(chains, commands.clip(-limit, limit), lengths, jitter)
 
 
-def _closed_loop(agent: Agent, batch: Batch, protocols: Sequence[Protocol]) -> _Driver:
+def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[str]) -> Driver:
     chain = agent.chain
-    goals = np.array([at_rest(chain, protocol.target) for protocol in protocols])
+    batch = _environment(Settings(chains.chain, agent.observation, noise=noise), chains)
+    observations = batch.place(chains.states[:, : chains.size].T, chains.bits_of(targets).T)
+    chains.states, chains.uses = batch.episodes.states, batch.episodes.uses
+    goals = chain.model.rests(targets).T
+    steps = 0
 
-    def drive(step: int, observations: Observations, running: Flags) -> tuple[Floats, Flags]:
-        measured = batch.episodes.measured[:, : batch.size].T
-        written = running & succeeded(chain, measured, goals)
-        written[written] = [holds(chain, state) for state in measured[written]]
-        actions = np.zeros(batch.size)
-        actions[running] = agent.act(observations[running])
-        return actions, written | (step >= chain.max_steps)
+    def find_written(running: Flags) -> Flags:
+        measured = batch.episodes.measured[:, : chains.size].T
+        written = running & succeeded(chain, measured, goals)  # the cheap part of `is_written`
+        for j in np.flatnonzero(written):
+            deformations, velocities = measured[j].reshape(2, -1)
+            written[j] = agent.is_written(deformations, velocities, targets[j])
+        return written
 
-    return drive
+    def act_and_measure(running: Flags) -> Flags:
+        nonlocal observations, steps
+        if steps > 0:
+            batch.actions[:] = 0.0
+            batch.actions[running] = agent.act(observations[running])
+            observations = batch.step()[0]
+            note_breaches(chains.uses, chains.breached, 0, chains.size)
+        steps += 1
+        return find_written(running) | (steps > chain.max_steps)
+
+    return act_and_measure
 
 
-def _survivors(batch: Batch, observations: Observations, drive: _Driver) -> int:
-    running, step, survived = np.ones(batch.size, bool), 0, 0
-    while running.any():
-        actions, let_go = drive(step, observations, running)
-        survived += _written(batch, running & let_go)
-        running &= ~let_go
-        batch.actions[:] = actions
-        observations, step = batch.step()[0], step + 1
-    return int(survived)
+def _environment(settings: Settings, chains: ChainBatch) -> Batch:
+    batch = Batch(settings, chains.size)
+    batch.episodes.params[:] = chains.params
+    batch.episodes.drive[:] = chains.drive
+    batch.episodes.counters[2] = chains.streams
+    return batch
+
+
+def begin_trials(
+    settings: Settings, transitions: Sequence[Transition], seed: int
+) -> tuple[Batch, object]:
+    starts, targets = map(list, zip(*transitions, strict=True))
+    chains = ErrorModel(settings.chain, settings.noise).draw(starts, len(starts), seed)
+    batch = _environment(Settings(chains.chain, noise=settings.noise), chains)
+    return batch, batch.place(chains.states[:, : chains.size].T, chains.bits_of(targets).T)

@@ -5,76 +5,27 @@ scaled copy of another, in millimetres and grams say, poses the very same learni
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gym_bistable.common.errors import InputError, real, whole
+from gym_bistable.common.errors import InputError
 from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, magnitude
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import Numbers
 from gym_bistable.physics.equilibrium import in_wells
 from gym_bistable.physics.states import Bits, state_of
+from gym_bistable.simulation.noise import Noise as Noise
 
 SUCCESS_REWARD = 50.0
 # A breach that ends an episode costs as many steps at rest where it is. A fixed cost would either
 # pay a policy to give up on a far target, or keep it from moving at all.
 BREACH_STEPS = 100.0
-MAX_SPREAD = 0.5
-MAX_DELAY = 20
 START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
 
 # The rows of `observation_frame`.
 FRAME_ROWS = 5
 ORIGIN_0, ORIGIN_1, PER_METRE, PER_SPEED, SUMMED = range(FRAME_ROWS)
-
-
-@dataclass(frozen=True)
-class Noise:
-    """How a real bench differs from the model. All of it is off by default.
-
-    | field | meaning |
-    |---|---|
-    | `position_noise` | standard deviation (m) of each measured position |
-    | `velocity_noise` | standard deviation (m/s) of each measured velocity |
-    | `force_noise` | standard deviation of the command in each step, as a share of its limit |
-    | `spread` | the largest relative error of each parameter, drawn uniformly for each episode |
-    | `delay` | the control steps by which every reading is late |
-    | `positions_only` | whether the sensors give no velocities |
-
-    With either of the last two, a policy observes an estimate of the present state.
-    `spread` acts independently on each spring's strength, on a cubic's `delta0` and `delta1`, on
-    each mass, drag, dashpot, friction, loop and coupling, and on a force's gain.
-    """
-
-    position_noise: float = 0.0
-    velocity_noise: float = 0.0
-    force_noise: float = 0.0
-    spread: float = 0.0
-    delay: int = 0
-    positions_only: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("position_noise", "velocity_noise", "force_noise", "spread"):
-            object.__setattr__(self, name, real(name, getattr(self, name), zero_ok=True))
-        object.__setattr__(self, "delay", whole("delay", self.delay, 0, MAX_DELAY))
-        if not isinstance(self.positions_only, bool):
-            raise InputError(f"positions_only must be True or False, not {self.positions_only!r}")
-        if self.positions_only and self.velocity_noise:
-            raise InputError("positions_only measures no velocity, so it takes no velocity_noise")
-        for name in ("force_noise", "spread"):
-            if (share := getattr(self, name)) > MAX_SPREAD:
-                raise InputError(f"{name} is a share, at most {MAX_SPREAD}, not {share:g}")
-
-    @property
-    def needs_estimate(self) -> bool:
-        return self.delay > 0 or self.positions_only
-
-    def to_dict(self) -> dict[str, float]:
-        """Without the sensors' two options where both are off, as format 1 has it."""
-        left_out = () if self.needs_estimate else ("delay", "positions_only")
-        return {key: value for key, value in vars(self).items() if key not in left_out}
 
 
 def check_tolerances(chain: Chain) -> None:

@@ -11,6 +11,7 @@ from gym_bistable.physics.uncertainty import parse_name
 
 MAX_SPREAD = 0.5
 MAX_DELAY = 20
+MAX_TRIALS = 10_000_000  # in one call
 
 USUAL_SPREAD = 0.05
 USUAL_FORCE_NOISE = 0.02
@@ -101,3 +102,12 @@ def usual_noise(chain: Chain, errors: str | Iterable[str] | None = None, **chang
         spread=0.0 if {"mass", "scale"} <= fitted else USUAL_SPREAD,
     )
     return select_errors(dataclasses.replace(usual, **changes), errors)
+
+
+def checked_noise(noise: object, chain: Chain) -> Noise:
+    """Return `noise`, or the usual noise of `chain` for None. Refuse anything else."""
+    if noise is None:
+        return usual_noise(chain)
+    if not isinstance(noise, Noise):
+        raise InputError(f"noise must be a Noise, such as Noise(spread=0.05), not {noise!r:.60}")
+    return noise
