@@ -18,10 +18,7 @@ from numba.extending import intrinsic
 TILE_ROWS, TILE_COLUMNS = 6, 16
 SQUARE = 8  # the side of a block that is transposed in registers
 
-# What `multiply_tile` does with a product. The first three are the indices of `mlp.ACTIVATIONS`.
-RELU, SILU, TANH = range(3)
-WITH_SLOPES = 3  # added to an activation: also store its derivative
-STORE, ADD, TIMES_SLOPES = range(6, 9)
+STORE, ADD, TIMES_SLOPES = range(3)  # what `multiply_tile` can do with a product
 
 _FLOAT, _INT32, _INT64 = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _ROUNDER = 1.5 * 2**23  # adding this to a float32 leaves the nearest integer in the lowest bits
@@ -143,6 +140,10 @@ def _tanh(x: _Vector) -> tuple[_Vector, _Vector]:
     return value, (value * value - 1) * -1
 
 
+Activation = Callable[[_Vector], tuple[_Vector, _Vector]]  # gives the value and the slope
+_ACTIVATIONS = (_relu, _silu, _tanh)  # in the order of `mlp.ACTIVATIONS`
+
+
 class _Tile:
     """Emits one tile of `a @ b`. Rows beyond the last of `a` repeat the last."""
 
@@ -178,26 +179,18 @@ class _Tile:
         for row, product in zip(self.rows, products, strict=True):
             self.out.store(row, self.column, product * self.slopes.load(row, self.column))
 
-    def activate(
-        self,
-        products: Sequence[_Vector],
-        activation: Callable[[_Vector], tuple[_Vector, _Vector]],
-        with_slopes: bool,
-    ) -> None:
-        for row, product in zip(self.rows, products, strict=True):
-            value, slope = activation(product)
-            self.out.store(row, self.column, value)
-            if with_slopes:
-                self.slopes.store(row, self.column, slope)
 
-    def endings(self) -> dict[int, Callable[[Sequence[_Vector]], None]]:
-        endings: dict[int, Callable[[Sequence[_Vector]], None]]
-        endings = {STORE: self.store, ADD: self.add, TIMES_SLOPES: self.times_slopes}
-        for code, activation in {RELU: _relu, SILU: _silu, TANH: _tanh}.items():
-            activate = partial(self.activate, activation=activation)
-            endings[code] = partial(activate, with_slopes=False)
-            endings[code + WITH_SLOPES] = partial(activate, with_slopes=True)
-        return endings
+def _switch(builder: Any, choice: Any, branches: Sequence[Callable[[], None]]) -> None:
+    """Emit each branch, and code that runs the one whose index is `choice`."""
+    done = builder.append_basic_block()
+    switch = builder.switch(choice, done)
+    for index, emit_branch in enumerate(branches):
+        block = builder.append_basic_block()
+        switch.add_case(_INT64(index), block)
+        builder.position_at_end(block)
+        emit_branch()
+        builder.branch(done)
+    builder.position_at_end(done)
 
 
 def _matrices(
@@ -217,17 +210,38 @@ def multiply_tile(
         *_, row, column, ending = arguments
         tile = _Tile(_matrices(context, builder, signature, arguments, count=4), row, column)
         products = tile.products()
-        done = builder.append_basic_block()
-        switch = builder.switch(ending, done)
-        for code, finish in tile.endings().items():
-            branch = builder.append_basic_block()
-            switch.add_case(_INT64(code), branch)
-            builder.position_at_end(branch)
-            finish(products)
-            builder.branch(done)
-        builder.position_at_end(done)
+        endings = tile.store, tile.add, tile.times_slopes
+        _switch(builder, ending, [partial(finish, products) for finish in endings])
 
     return types.void(a, b, out, slopes, types.int64, types.int64, types.int64), emit
+
+
+def _activate_rows(
+    values: _Matrix, slopes: _Matrix | None, column: Any, activation: Activation
+) -> None:
+    with cgutils.for_range(values.builder, values.shape[0]) as loop:
+        value, slope = activation(values.load(loop.index, column))
+        values.store(loop.index, column, value)
+        if slopes is not None:
+            slopes.store(loop.index, column, slope)
+
+
+@intrinsic
+def activate_strip(
+    _: Any, values: Any, slopes: Any, column: Any, activation: Any, with_slopes: Any
+) -> Any:
+    """Apply an activation, in place, to a tile's width of `values` from `column` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        values, slopes = _matrices(context, builder, signature, arguments, count=2)
+        *_, column, activation, with_slopes = arguments
+        with builder.if_else(with_slopes) as cases:
+            for case, wanted in zip(cases, (slopes, None), strict=True):
+                with case:
+                    loop = partial(_activate_rows, values, wanted, column)
+                    _switch(builder, activation, [partial(loop, x) for x in _ACTIVATIONS])
+
+    return types.void(values, slopes, types.int64, types.int64, types.boolean), emit
 
 
 @intrinsic

@@ -14,6 +14,7 @@ from gym_bistable.training.sb3.acceleration.instructions import (
     SQUARE,
     TILE_COLUMNS,
     TILE_ROWS,
+    activate_strip,
     multiply_tile,
     transpose_square,
 )
@@ -38,11 +39,18 @@ def multiply(a: Singles, b: Singles, out: Singles, slopes: Singles, ending: int)
     """Compute `a @ b`, and put it into `out` in the way that `ending` names.
 
     `a` may have any strides. The others must lie in arrays from `padded_zeros`, since their rows
-    are read and written up to the end of the last tile. Most endings ignore `slopes`.
+    are read and written up to the end of the last tile. Only `TIMES_SLOPES` reads `slopes`.
     """
     for column in range(0, b.shape[1], TILE_COLUMNS):
         for row in range(0, a.shape[0], TILE_ROWS):
             multiply_tile(a, b, out, slopes, row, column, ending)
+
+
+@compiled(allocates=False)
+def activate(values: Singles, slopes: Singles, activation: int, with_slopes: bool) -> None:
+    """Apply one of `mlp.ACTIVATIONS` in place. Both matrices lie in arrays from `padded_zeros`."""
+    for column in range(0, values.shape[1], TILE_COLUMNS):
+        activate_strip(values, slopes, column, activation, with_slopes)
 
 
 @compiled(allocates=False)

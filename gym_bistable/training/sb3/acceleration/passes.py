@@ -18,9 +18,9 @@ from gym_bistable.training.sb3.acceleration.instructions import (
     TILE_COLUMNS,
     TILE_ROWS,
     TIMES_SLOPES,
-    WITH_SLOPES,
 )
 from gym_bistable.training.sb3.acceleration.matrices import (
+    activate,
     copy_row,
     layer_to_matrix,
     matrix_to_layer,
@@ -97,16 +97,13 @@ def _dot(a: Singles, b: Singles) -> np.float32:
 def forward(work: Workspace, samples: int, for_backward: bool) -> None:
     """Compute `work.outputs` for the first `samples` of the block."""
     last = len(work.sizes) - 2
-    ending = work.activation + WITH_SLOPES if for_backward else work.activation
     for layer in range(last):
         inputs, outputs = work.sizes[layer], work.sizes[layer + 1]
-        multiply(
-            work.values[layer, :samples, _ONES : FIRST + inputs],
-            work.matrices[layer, : inputs + 1, :outputs],
-            work.values[layer + 1, :samples, FIRST:],
-            work.slopes[layer, :samples, :outputs],
-            ending,
-        )
+        values = work.values[layer, :samples, _ONES : FIRST + inputs]
+        results = work.values[layer + 1, :samples, FIRST : FIRST + outputs]
+        slopes = work.slopes[layer, :samples, :outputs]
+        multiply(values, work.matrices[layer, :, :outputs], results, slopes, np.int64(STORE))
+        activate(results, slopes, work.activation, for_backward)
     weight, bias = work.weights[last, 0, : work.sizes[last]], work.matrices[last, 0, 0]
     for sample in range(samples):
         work.outputs[sample] = bias + _dot(weight, work.values[last, sample, FIRST:])
