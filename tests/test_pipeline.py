@@ -12,7 +12,7 @@ from stable_baselines3 import TD3
 from training_tools import SEED, checkpoint_often, interrupt_after, no_pictures, same  # noqa: F401
 
 from gym_bistable import Agent, Chain, InputError, Noise, evaluate, load_agent, resume, train
-from gym_bistable.api.training import training_job
+from gym_bistable.api.jobs import training_job
 from gym_bistable.training import agent_from_model, curriculum
 from gym_bistable.training.mlp import new_layers
 from gym_bistable.training.pipeline.demonstrations import Library

@@ -19,7 +19,7 @@ from gym_bistable import (
     shipped_agent,
     train,
 )
-from gym_bistable.api.training import make_job
+from gym_bistable.api.jobs import make_job
 from gym_bistable.training.recipes import load_recipe
 from gym_bistable.training.runs import folder as run_folder
 from gym_bistable.training.sb3 import score_callback

@@ -8,6 +8,7 @@ import pytest
 
 from gym_bistable.training.recipes import load_recipe, save_recipe
 from gym_bistable.training.runs.folder import RunFolder
+from gym_bistable.training.td3_recipe import PLAIN_FILE
 
 SEED = int(os.environ.get("TEST_SEED", "0"))
 
@@ -43,8 +44,8 @@ def no_pictures(monkeypatch):
 
 
 def small_recipe(**changes):
-    """A file with the shipped recipe, cut down to 100 quick rollouts. None removes a key."""
-    env_id, recipe = load_recipe("BistableChain-v0")
+    """A file with the plain recipe, cut down to 100 quick rollouts. None removes a key."""
+    env_id, recipe = load_recipe("BistableChain-v0", PLAIN_FILE)
     recipe |= {"n_timesteps": 400, "n_envs": 4, "learning_starts": 100, "buffer_size": 1000}
     recipe |= {"batch_size": 16, "gradient_steps": 1, "env_kwargs": {"max_steps": 20}}
     recipe |= {"policy_kwargs": "dict(net_arch=[8], activation_fn=nn.SiLU)", **changes}

@@ -8,29 +8,25 @@ import importlib.util
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from gym_bistable.api.jobs import make_job, training_job
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.control.agent import Agent, specialised
+from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import shipped_agent
-from gym_bistable.envs.registration import GOAL_ID, IDS, id_for
-from gym_bistable.envs.settings import for_feedback
 from gym_bistable.envs.task import Noise
 from gym_bistable.files.folder import fresh_path
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain, check_chain
-from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.policies.loading import as_agent
 from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.pipeline import settings as pipeline
-from gym_bistable.training.recipes import FOLDER, MAX_TIMESTEPS, NO_GOALS, load_recipe, settings_of
+from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job, Ladder, RunFolder
 from gym_bistable.training.runs.history import Stage
 
 if TYPE_CHECKING:
     from gym_bistable.training.pipeline.trainer import PipelineRun
     from gym_bistable.training.sb3.trainer import TD3Trainer
-
-METHODS = ("td3", "gradient")
 
 
 def train(
@@ -59,34 +55,6 @@ def train(
     job = training_job(chain, seed, as_agent(start), hyperparams, env_id, noise, method, timesteps)
     job = dataclasses.replace(job, tensorboard=tensorboard, command=command)
     return run(job, RunFolder(out or fresh_path("train")), progress)[0]
-
-
-def training_job(
-    chain: Chain | None = None,
-    seed: int = 0,
-    start: Agent | None = None,
-    hyperparams: PathLike | None = None,
-    env_id: str | None = None,
-    noise: Noise | None = None,
-    method: str | None = None,
-    timesteps: int | None = None,
-) -> Job:
-    """What `train` does with these arguments. The Paper and Varied ids keep to TD3."""
-    own = hyperparams if hyperparams and pipeline.is_pipeline(hyperparams) else None
-    recipes = None if own else hyperparams
-    job = make_job(chain, seed, start, recipes, env_id, noise, "td3" if method is None else method)
-    usual = job.settings.observation == "relative" and not job.settings.vary
-    if (method, timesteps, recipes) == (None,) * 3 and usual:
-        s = pipeline.pipeline_for(job.settings.chain, start is not None, own)
-        return dataclasses.replace(job, method="route", route=vars(s), recipe=job.recipe | s.td3)
-    if own:
-        raise InputError(
-            f"{own} has the pipeline's settings: give no method, steps, or Paper or Varied id"
-        )
-    if timesteps is not None:
-        job.recipe["n_timesteps"] = timesteps
-    whole("timesteps", job.recipe["n_timesteps"], 1, MAX_TIMESTEPS)
-    return job
 
 
 def transfer(
@@ -122,42 +90,6 @@ def resume(out: PathLike, progress: Progress = silent) -> list[Stage]:
     """Finish the run of `train` or `transfer` in `out`, as if it had never stopped."""
     folder = RunFolder.to_resume(out, "train")
     return run(folder.load_job(), folder, progress, resumed=True)
-
-
-def make_job(
-    chain: Chain | None,
-    seed: int,
-    start: Agent | None = None,
-    hyperparams: PathLike | None = None,
-    env_id: str | None = None,
-    noise: Noise | None = None,
-    method: str = "td3",
-) -> Job:
-    check_chain(chain)
-    if method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    if start is not None:
-        chain = start.on(chain).chain
-    if env_id is None:
-        env_id = id_for(chain, start.observation if start else "relative")
-    elif env_id == GOAL_ID:
-        raise InputError(NO_GOALS)
-    elif env_id not in IDS:
-        raise InputError(f"unknown environment {env_id!r}: the ids are {', '.join(IDS)}")
-    env_id, recipe = load_recipe(env_id, hyperparams or FOLDER / f"{method}.yml")
-    settings = settings_of(env_id, recipe)
-    if start is not None and start.observation != settings.observation:
-        raise InputError(
-            f"the agent takes the {start.observation!r} observation, and {env_id} does not give it"
-        )
-    if start is not None and start.vary != settings.observed:
-        if settings.observed:
-            raise InputError(f"the agent does not observe the parameters that {env_id} shows")
-        start = specialised(start)
-    settings = dataclasses.replace(
-        settings, chain=for_feedback(chain or settings.chain), noise=noise or settings.noise
-    )
-    return Job(method, env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
 
 
 def rungs_of(job: Job) -> list[tuple[str, bool]]:

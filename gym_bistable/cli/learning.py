@@ -39,8 +39,9 @@ _hyperparams = click.option(
 @_resume
 @click.option(
     "--method",
-    type=click.Choice(["td3", "gradient"], case_sensitive=False),
-    help="Only SB3's TD3, or only descent through the simulator, for the recipe's steps.",
+    type=click.Choice(["td3", "pipeline", "gradient"], case_sensitive=False),
+    help="Reinforcement learning, learning from planned protocols, or gradient descent through "
+    "the simulator. By default the chain decides.",
 )
 @click.option(
     "--timesteps", type=int, metavar="N", help="Run one method, by default TD3, for N steps."
@@ -60,8 +61,9 @@ def train(
 ) -> bool:
     """Train an agent, and score it.
 
-    It plans, clones the plans and descends through the simulator, until every transition holds or
-    a stated budget is spent. With --method or --timesteps it runs one method for so many steps.
+    A chain with no limits is learned by TD3 if it has five or more springs, or is lightly damped.
+    Any other chain goes through the pipeline, which imitates planned protocols and then improves on
+    them with the simulator's gradients.
     """
     from gym_bistable.api import training
     from gym_bistable.envs.task import Noise
@@ -95,8 +97,10 @@ def train(
 
 
 def _advice(stage: "Stage") -> str:
-    if stage.agent.about["method"] != "route":
-        return "Raise --timesteps, or give `train` no method or steps, for its whole pipeline."
+    from gym_bistable.training.runs.folder import PIPELINE
+
+    if stage.agent.about["method"] != PIPELINE:
+        return "Some transitions still fail. Raise --timesteps, or try --method pipeline."
     miss = next(protocol for protocol in stage.score.transitions if not protocol.holds)
     return (
         f"The budget is spent. `write {miss.start} {miss.target} --method planner` on this chain "
@@ -189,6 +193,8 @@ def _resumed(
         raise InputError(f"{folder.path} is not a run of `{kind}`")
     stored = {**vars(job), **vars(job.settings.noise), **(job.ladder or {})}
     stored |= {"timesteps": job.recipe["n_timesteps"], "chain": job.settings.chain}
+    if job.route is not None:
+        stored["method"] = "pipeline"
     given = {
         k: v
         for k, v in options.items()

@@ -15,7 +15,7 @@ from gym_bistable.control.agent import Agent, Network, specialised
 from gym_bistable.files.guard import AGENT, check_output
 from gym_bistable.files.npz import Arrays, load_archive, save_archive
 from gym_bistable.files.text import PathLike
-from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain import Chain, effective_fields
 from gym_bistable.physics.family import Family
 
 FORMAT = 4
@@ -96,7 +96,7 @@ def find_shipped(chain: Chain) -> Agent | None:
         return None
     agent = load_agent_file(path)
     free = {"substeps", "max_steps", "hold_time", "lengths"}  # none changes the best force
-    trained, given = agent.chain.to_dict(), chain.to_dict()
+    trained, given = effective_fields(agent.chain), effective_fields(chain)
     fits = all(_alike(trained.get(key), given.get(key)) for key in {*trained, *given} - free)
     return agent.on(chain) if fits else None
 

@@ -9,12 +9,14 @@ from gym_bistable.control.agent_file import find_shipped
 from gym_bistable.physics.chain import Chain
 from gym_bistable.training.curriculum import damping_unit
 from gym_bistable.training.runs.history import Stage
+from gym_bistable.training.td3_recipe import PLAIN_FILE
 
 
 def trained(chain: Chain, seed: int, timesteps: int | None, start: Agent | None = None) -> Stage:
     with TemporaryDirectory() as scratch:
+        # The plain recipe has no ramp of damping, so a run from nothing gets no transfer at all.
         return training.train(
-            chain, scratch, method="td3", seed=seed, timesteps=timesteps, start=start
+            chain, scratch, hyperparams=PLAIN_FILE, seed=seed, timesteps=timesteps, start=start
         )
 
 

@@ -20,6 +20,7 @@ FORMAT = 1
 PIPELINE_FORMAT = 3  # the oldest that can hold the settings and the checkpoint of a pipeline
 NEWEST_FORMAT = 4
 CHECKPOINT_SECONDS = 10.0
+PIPELINE = "route"  # the name under which runs and agents store the method "pipeline"
 
 
 class Ladder(TypedDict):

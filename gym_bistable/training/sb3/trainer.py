@@ -18,17 +18,33 @@ class TD3Trainer(BaseCallback):
     def __init__(self, job: Job, folder: RunFolder) -> None:
         super().__init__()
         self.job, self.folder = job, folder
-        self.learner, self.others = make_model(job)
-        if any(isinstance(callback, ScoreCallback) for callback in self.others):
-            raise InputError(FOR_THE_ZOO)
+        self.learner, callbacks = make_model(job)
+        self.others = [x for x in callbacks if not isinstance(x, ScoreCallback)]
+        self.scorer = self._choose_scorer([x for x in callbacks if isinstance(x, ScoreCallback)])
         check_resumable(self.learner)
-        if job.ladder is None:
-            self.scorer = ScoreCallback(job.start, folder.path, about=job.about)
-        else:
-            self.scorer = TransferCallback(
-                **job.ladder, agent=job.start, out=folder.path, about=job.about, verbose=0
+
+    def _choose_scorer(self, in_recipe: list[ScoreCallback]) -> ScoreCallback:
+        """Return the callback that scores the run. A recipe may bring one only for its ramp."""
+        job, out = self.job, self.folder.path
+        ramps = [x for x in in_recipe if isinstance(x, TransferCallback) and x.ramp is not None]
+        if len(in_recipe) > len(ramps[:1]):
+            raise InputError(FOR_THE_ZOO)
+        if job.ladder is not None:
+            if ramps and ramps[0].ramp:
+                raise InputError("transfer sets the damping itself: give the recipe a ramp of 0")
+            ladder = TransferCallback(
+                **job.ladder, agent=job.start, out=out, about=job.about, verbose=0
             )
-            self.scorer.replace = True
+            ladder.replace = True
+            return ladder
+        if not ramps:
+            return ScoreCallback(job.start, out, about=job.about)
+        scorer = ramps[0]
+        scorer.agent = job.start or scorer.agent
+        scorer.out = out
+        scorer.about = job.about
+        scorer.verbose = 0
+        return scorer
 
     def run(self, progress: Progress) -> list[Stage]:
         self.progress = progress

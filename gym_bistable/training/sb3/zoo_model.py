@@ -19,9 +19,11 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.agent import Agent
+from gym_bistable.envs.registration import IDS
 from gym_bistable.training.recipes import TD3_FILE, Recipe, read_recipes
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.training.sb3.weights import agent_from_model, shape_of
+from gym_bistable.training.td3_recipe import PLAIN_FILE
 
 UNTIL_STOPPED = 10**15  # steps, where a callback ends the run
 
@@ -35,7 +37,11 @@ class _Manager(ExperimentManager):
         self.job = job
 
     def read_hyperparameters(self) -> tuple[Recipe, Recipe]:
-        keywords = {"chain": None, **self.job.settings.keywords()}  # not over an id's own rig
+        # The zoo lays these over the id's own arguments, none of which may survive.
+        settings = self.job.settings
+        keywords = {"chain": None, **settings.keywords()}
+        if "max_steps" in IDS[self.job.env_id]:
+            keywords["max_steps"] = settings.chain.max_steps
         return copy.deepcopy(self.job.recipe) | {"env_kwargs": keywords}, {}
 
     def create_log_folder(self) -> None:
@@ -53,7 +59,8 @@ class _Manager(ExperimentManager):
         """The zoo's last look at the model's arguments, when `policy_kwargs` is no longer text."""
         if self.job.start is not None:
             asked = hyperparams.get("policy_kwargs") or {}
-            shipped = [x["policy_kwargs"] for x in read_recipes(TD3_FILE).values()]
+            recipes = [*read_recipes(TD3_FILE).values(), *read_recipes(PLAIN_FILE).values()]
+            shipped = [recipe["policy_kwargs"] for recipe in recipes]
             chosen = self.job.recipe.get("policy_kwargs") not in shipped
             hyperparams["policy_kwargs"] = _fitted(asked, self.job.start, chosen)
         return super()._preprocess_action_noise(hyperparams, saved_hyperparams, env)

@@ -1,0 +1,180 @@
+"""Turns the arguments of `train`, `transfer` and `tune` into a `Job`: a method and its recipe."""
+
+import dataclasses
+
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.control.agent import Agent, specialised
+from gym_bistable.envs.registration import GOAL_ID, IDS, id_for
+from gym_bistable.envs.settings import Settings, for_feedback
+from gym_bistable.envs.task import Noise
+from gym_bistable.files.text import PathLike
+from gym_bistable.physics.chain import Chain, check_chain
+from gym_bistable.physics.states import MAX_SEED
+from gym_bistable.training.pipeline import settings as pipeline
+from gym_bistable.training.recipes import (
+    FOLDER,
+    MAX_TIMESTEPS,
+    NO_GOALS,
+    Recipe,
+    load_recipe,
+    settings_of,
+)
+from gym_bistable.training.runs.folder import PIPELINE, Job
+from gym_bistable.training.td3_recipe import PLAIN_FILE, recipe_for
+
+METHODS = ("td3", "pipeline", "gradient")
+
+# Plain `train` gives a chain with no limits to TD3 from this many springs on, or below this share
+# of its natural damping. The pipeline would have too many paths to plan, or chaotic gradients.
+LONG_CHAIN = 5
+LIGHT_DAMPING = 0.2
+
+
+def training_job(
+    chain: Chain | None = None,
+    seed: int = 0,
+    start: Agent | None = None,
+    hyperparams: PathLike | None = None,
+    env_id: str | None = None,
+    noise: Noise | None = None,
+    method: str | None = None,
+    timesteps: int | None = None,
+) -> Job:
+    """Return what `train` does with these arguments."""
+    if method is not None and method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if hyperparams and pipeline.is_pipeline(hyperparams):
+        if method not in (None, "pipeline") or timesteps is not None:
+            raise InputError(
+                f"{hyperparams} has the pipeline's settings, so give no method and no timesteps."
+            )
+        method = "pipeline"
+    elif method == "pipeline" and (hyperparams or timesteps is not None):
+        raise InputError(
+            "The pipeline takes neither timesteps nor a zoo file. "
+            "Set its budget in a file like hyperparams/pipeline.yml."
+        )
+    elif method is None:
+        has_recipe = bool(hyperparams) or timesteps is not None
+        method = "td3" if has_recipe else _default_method(chain, start, env_id)
+
+    if method == "pipeline":
+        return _pipeline_job(chain, seed, start, hyperparams, env_id, noise)
+    job = make_job(chain, seed, start, hyperparams, env_id, noise, method)
+    if timesteps is not None:
+        job.recipe["n_timesteps"] = timesteps
+    whole("timesteps", job.recipe["n_timesteps"], 1, MAX_TIMESTEPS)
+    return job
+
+
+def _default_method(chain: Chain | None, start: Agent | None, env_id: str | None) -> str:
+    """Choose between TD3 and the pipeline, for a `train` that names no method."""
+    if not _pipeline_can_train(start, env_id):
+        return "td3"
+    if start is not None:
+        return "pipeline"
+    check_chain(chain)
+    chain = chain or _settings_of_id(env_id or id_for(None)).chain
+    is_long = chain.n >= LONG_CHAIN
+    losses = [part.eta + part.dashpot for part in chain.parts]
+    is_lightly_damped = sum(losses) / chain.n < LIGHT_DAMPING * chain.natural_damping
+    if chain.structure.unconstrained and (is_long or is_lightly_damped):
+        return "td3"
+    return "pipeline"
+
+
+def _pipeline_can_train(start: Agent | None, env_id: str | None) -> bool:
+    """The pipeline knows only the relative observation, and only one chain at a time."""
+    if start is not None and start.observation != "relative":
+        return False
+    if env_id is None:
+        return True
+    settings = _settings_of_id(env_id)
+    return settings.observation == "relative" and not settings.vary
+
+
+def _pipeline_job(
+    chain: Chain | None,
+    seed: int,
+    start: Agent | None,
+    settings_file: PathLike | None,
+    env_id: str | None,
+    noise: Noise | None,
+) -> Job:
+    if not _pipeline_can_train(start, env_id):
+        raise InputError(
+            "The pipeline takes no Paper or Varied id, and starts only from an agent with the "
+            "relative observation. Use the method td3."
+        )
+    job = make_job(chain, seed, start, PLAIN_FILE, env_id, noise)
+    settings = pipeline.pipeline_for(job.settings.chain, start is not None, settings_file)
+    recipe = job.recipe | settings.td3
+    return dataclasses.replace(job, method=PIPELINE, route=vars(settings), recipe=recipe)
+
+
+def make_job(
+    chain: Chain | None,
+    seed: int,
+    start: Agent | None = None,
+    hyperparams: PathLike | None = None,
+    env_id: str | None = None,
+    noise: Noise | None = None,
+    method: str = "td3",
+) -> Job:
+    """Return a job for "td3" or "gradient", with the recipe in `hyperparams` or a shipped one."""
+    check_chain(chain)
+    if start is not None:
+        chain = start.on(chain).chain
+    if env_id is not None:
+        _settings_of_id(env_id)
+    env_id, recipe = _find_recipe(chain, start, hyperparams, env_id, method)
+    settings = settings_of(env_id, recipe)
+    if start is not None:
+        start = _fit_to_environment(start, settings, env_id)
+    settings = dataclasses.replace(
+        settings, chain=for_feedback(chain or settings.chain), noise=noise or settings.noise
+    )
+    return Job(method, env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
+
+
+def _find_recipe(
+    chain: Chain | None,
+    start: Agent | None,
+    hyperparams: PathLike | None,
+    named_id: str | None,
+    method: str,
+) -> tuple[str, Recipe]:
+    """Return the id of the environment to train on, and the recipe."""
+    observation = start.observation if start else None
+    env_id = named_id or id_for(chain, "paper" if observation == "paper" else "relative")
+    if hyperparams or method == "gradient":
+        return load_recipe(env_id, hyperparams or FOLDER / "gradient.yml")
+    defaults = _settings_of_id(env_id)
+    if defaults.observation == "paper":
+        return load_recipe(env_id)
+    if observation == "relative":
+        return load_recipe(env_id, PLAIN_FILE)
+    return env_id, recipe_for(chain or defaults.chain, named_id, is_warm_start=start is not None)
+
+
+def _fit_to_environment(start: Agent, settings: Settings, env_id: str) -> Agent:
+    """Return `start` as an agent that takes the environment's observations, or refuse it."""
+    if start.observation != settings.observation:
+        raise InputError(
+            f"The agent takes the {start.observation!r} observation, but this method or recipe "
+            f"gives the {settings.observation!r} one on {env_id}."
+        )
+    if start.vary == settings.observed:
+        return start
+    if settings.observed:
+        raise InputError(f"the agent does not observe the parameters that {env_id} shows")
+    return specialised(start)
+
+
+def _settings_of_id(env_id: str) -> Settings:
+    """Return the settings of one of our ids, or refuse an id that no agent can be trained on."""
+    if env_id == GOAL_ID:
+        raise InputError(NO_GOALS)
+    if env_id not in IDS:
+        raise InputError(f"unknown environment {env_id!r}: the ids are {', '.join(IDS)}")
+    return Settings.of_id(env_id, {})

@@ -1,0 +1,54 @@
+"""Fits the shipped TD3 recipe to a user's own chain."""
+
+from gym_bistable.envs.settings import Settings
+from gym_bistable.physics.chain import Chain
+from gym_bistable.training.damping_ramp import initial_losses
+from gym_bistable.training.recipes import FOLDER, Recipe, load_recipe
+
+PLAIN_FILE = FOLDER / "td3_plain.yml"
+
+RAMP_BUDGET = 3.0  # how many times the steps a lightly damped chain needs, beside a well damped one
+MOST_BUDGET = 6.0  # the largest factor on an entry's steps
+_RAMP_CALLBACK = "gym_bistable.training.TransferCallback"
+
+
+def nearest_entry(chain: Chain) -> str:
+    """Return the id whose entry in `td3.yml` has the width and the budget that suit `chain`."""
+    if not chain.structure.unconstrained:
+        by_layout = {"series": "BistableShells-v1", "table": "BistableTable-v0"}
+        return by_layout.get(chain.layout, "BistableMassInMass-v1")
+    if chain.n <= 3:
+        return "BistableChain-v0"
+    if chain.n == 4:
+        return "BistableChain4-v0"
+    return "BistableChain6-v0" if chain.n <= 6 else "BistableChain8-v0"
+
+
+def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool = False) -> Recipe:
+    """Return the entry of `env_id`, or else the nearest one, with a budget that suits `chain`.
+
+    A chain gets more steps than the entry's own chain if its protocols take more control steps, and
+    if it needs a ramp of damping where that chain needs none. A trained agent needs no ramp.
+    """
+    env_id, recipe = load_recipe(env_id or nearest_entry(chain))
+    ramps = [
+        callback[_RAMP_CALLBACK]
+        for callback in recipe["callback"]
+        if isinstance(callback, dict) and _RAMP_CALLBACK in callback
+    ]
+    if not ramps:  # the paper's recipe
+        return recipe
+    if is_warm_start:
+        ramps[0]["ramp"] = 0.0
+
+    entry_chain = Settings.of_id(env_id, {}).chain
+    factor = max(1.0, _usual_steps(chain) / _usual_steps(entry_chain))
+    if initial_losses(chain) and not initial_losses(entry_chain):
+        factor *= RAMP_BUDGET
+    recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * min(factor, MOST_BUDGET), -4))
+    return recipe
+
+
+def _usual_steps(chain: Chain) -> float:
+    """Estimate the control steps of one protocol."""
+    return chain.scales.usual_time / chain.dt
