@@ -9,6 +9,7 @@ from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import RolloutReturn
+from stable_baselines3.td3.policies import TD3Policy
 
 from gym_bistable.common.threads import one_blas_thread
 from gym_bistable.training.mlp import Singles
@@ -72,6 +73,16 @@ def _watched(model: TD3, call: Callable[P, T]) -> Callable[P, T]:
     return watched
 
 
+def _skip_repeated_eval(policy: TD3Policy) -> None:
+    """Make the `set_training_mode(False)` that begins a rollout free if it would change nothing.
+
+    Torch's walk through the modules takes as long as a step of 256 environments.
+    """
+    if type(policy) is TD3Policy and not policy.training:
+        attributes = vars(policy)
+        attributes.setdefault("set_training_mode", lambda _: attributes.pop("set_training_mode"))
+
+
 class CompiledTD3(TD3):
     """What a `TD3` is while it learns under `Accelerate`.
 
@@ -81,6 +92,8 @@ class CompiledTD3(TD3):
     _acceleration: tuple[CompiledSteps, ExitStack]
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
+        if type(self) is CompiledTD3 and self._acceleration[0].is_active:
+            _skip_repeated_eval(self.policy)
         return _watched(self, TD3.collect_rollouts)(self, *args, **kwargs)
 
     def _sample_action(

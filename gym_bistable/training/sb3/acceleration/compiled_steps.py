@@ -8,13 +8,27 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 from stable_baselines3 import TD3
-from stable_baselines3.common.noise import ActionNoise, NormalActionNoise, VectorizedActionNoise
+from stable_baselines3.common.noise import ActionNoise
 
 from gym_bistable.training.mlp import Singles
-from gym_bistable.training.sb3.acceleration import replay, td3_update
-from gym_bistable.training.sb3.acceleration.coverage import covered
+from gym_bistable.training.sb3.acceleration import coverage, replay, td3_update
+from gym_bistable.training.sb3.acceleration.exploration import draw_noise, random_actions
 from gym_bistable.training.sb3.acceleration.flat_network import FlatNetwork, release
-from gym_bistable.training.sb3.inspection import Unsupported, actor_layers, check_acting
+from gym_bistable.training.sb3.inspection import Unsupported, check_acting
+
+
+class _FlatModel:
+    """The networks of a model that is covered. For any other, this raises `Unsupported`."""
+
+    def __init__(self, model: TD3) -> None:
+        actor, critic = coverage.find_learners(model)
+        coverage.check_learner(actor)
+        coverage.check_learner(critic)
+        self.networks = FlatNetwork(actor), FlatNetwork(critic)
+        self._modules = coverage.ModuleSnapshot(model)
+
+    def is_current(self) -> bool:
+        return self._modules.is_current() and all(x.is_current() for x in self.networks)
 
 
 class CompiledSteps:
@@ -25,52 +39,64 @@ class CompiledSteps:
 
     def __init__(self, model: TD3) -> None:
         self.model = model
-        self._flat: tuple[FlatNetwork, FlatNetwork] | None = None
+        self._flat: _FlatModel | None = None
         self._reported: set[str] = set()
 
+    @property
+    def is_active(self) -> bool:
+        """Whether the model was covered when it was last looked at."""
+        return self._flat is not None
+
     def networks(self) -> tuple[FlatNetwork, FlatNetwork] | None:
-        """The actor and the critics, or None, with a warning, if SB3 must do the work."""
+        """Return the actor and the critics, or None, with a warning, if SB3 must do the work."""
         try:
-            actor, critic = covered(self.model)
+            coverage.check_algorithm(self.model)
+            if self._flat is not None and self._flat.is_current():
+                for network in self._flat.networks:
+                    coverage.check_learner(network.learner)
+            else:
+                self.release()
+                self._flat = _FlatModel(self.model)
         except Unsupported as reason:
             self.release()
             if str(reason) not in self._reported:
                 self._reported.add(str(reason))
                 warnings.warn(f"using SB3's own, slower update: {reason}", stacklevel=2)
             return None
-        if not (self._flat and self._flat[0].holds(actor) and self._flat[1].holds(critic)):
-            self.release()
-            self._flat = FlatNetwork(actor), FlatNetwork(critic)
-        return self._flat
+        return self._flat.networks
 
     def release(self) -> None:
-        release(self._flat or ())
+        if self._flat is not None:
+            release(self._flat.networks)
         self._flat = None
 
     def _actor(self) -> FlatNetwork | None:
-        """The actor alone is quicker to look at than the whole model."""
-        if self._flat is None:
-            return (self.networks() or (None,))[0]
+        """Return the actor, after only those checks that acting needs if nothing was replaced."""
+        if self._flat is None or not self._flat.is_current():
+            networks = self.networks()
+            return None if networks is None else networks[0]
         try:
             check_acting(self.model)
-            layers = actor_layers(self.model.actor)
         except Unsupported:
             return None  # the next update says why
-        return self._flat[0] if self._flat[0].computes(layers) else None
+        return self._flat.networks[0]
 
     def sample_action(
         self, learning_starts: int, noise: ActionNoise | None, n_envs: int
     ) -> tuple[Singles, Singles]:
-        model = self.model
-        if model.num_timesteps < learning_starts or (actor := self._actor()) is None:
+        """Return the actions for the environment, and the same for the replay buffer."""
+        model, actor = self.model, self._actor()
+        # Compiled code checks no bounds, so the shape is checked here.
+        if actor is None or np.shape(model._last_obs) != (n_envs, actor.workspace.sizes[0]):
             return TD3._sample_action(model, learning_starts, noise, n_envs)
-        observations = np.array(model._last_obs, np.float32, order="C")
-        if observations.shape != (n_envs, actor.workspace.sizes[0]):  # compiled code checks none
-            return TD3._sample_action(model, learning_starts, noise, n_envs)
-        actions = np.empty((n_envs, 1), np.float32)
-        td3_update.act(actor.workspace, actor.theta, observations, actions.ravel())
+        if model.num_timesteps < learning_starts:
+            actions = random_actions(model.action_space, n_envs)
+        else:
+            observations = np.array(model._last_obs, np.float32, order="C")
+            actions = np.empty((n_envs, 1), np.float32)
+            td3_update.act(actor.workspace, actor.theta, observations, actions.ravel())
         if noise is not None:
-            actions = np.clip(actions + _draw(noise), -1, 1)
+            actions = (actions + draw_noise(noise)).clip(-1, 1)
         return actions, actions.copy()
 
     def train(self, gradient_steps: int, batch_size: int) -> None:
@@ -142,16 +168,3 @@ def _denormals_flushed() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(were_flushed)
-
-
-def _draw(noise: ActionNoise) -> Singles:
-    """`noise()`, in one draw for all environments where that gives the same numbers."""
-    if type(noise) is VectorizedActionNoise:
-        plain = [x for x in noise.noises if type(x) is NormalActionNoise and x._dtype is np.float32]
-        try:
-            means, sigmas = np.array([x._mu for x in plain]), np.array([x._sigma for x in plain])
-        except ValueError:  # their shapes differ
-            return noise()
-        if means.shape == (noise.n_envs, 1) and sigmas.shape in (means.shape, (noise.n_envs,)):
-            return np.random.normal(means, sigmas.reshape(-1, 1)).astype(np.float32)
-    return noise()

@@ -1,6 +1,11 @@
-"""Whether the compiled update would do, for a model as it is now, just what SB3's does."""
+"""Whether the compiled update would do, for a model as it is now, just what SB3's does.
 
+Each check raises `Unsupported` for the first thing that is not covered.
+"""
+
+import operator
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +31,7 @@ from gym_bistable.training.soap import MAX_ROTATED_SIZE, SOAP, layers_of
 # Any other option of Adam's must be off, even one that a later torch adds.
 _ADAM = {"betas": (0.9, 0.999), "eps": 1e-8}
 _ANY_VALUE = {"params", "param_names", "lr", "initial_lr", "foreach", "fused"}
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 class Learner(NamedTuple):
@@ -36,10 +42,49 @@ class Learner(NamedTuple):
     optimizer: Optimizer
     networks: int
     activation: str
+    role: str  # what a warning calls it
 
 
-def covered(model: TD3) -> tuple[Learner, Learner]:
-    """The actor and the critics, or else `Unsupported` for the first thing that is not covered."""
+class ModuleSnapshot:
+    """Tells quickly whether `find_learners` would still meet the same modules and parameters."""
+
+    def __init__(self, model: TD3) -> None:
+        self._model = model
+        self._modules = [module for root in self._roots() for module in root.modules()]
+        attributes = [vars(module) for module in self._modules]
+        members = [own[name] for own in attributes for name in ("_modules", "_parameters")]
+        extras = [own[name] for own in attributes for name in ("_buffers", *_HOOKS)]
+        self._members = [dictionary for dictionary in members if dictionary]
+        self._dictionaries = [*attributes, *members, *extras]
+        self._lengths = list(map(len, self._dictionaries))
+        self._objects = self._present_objects()
+
+    def _roots(self) -> list[nn.Module]:
+        model = self._model
+        return [model.actor, model.actor_target, model.critic, model.critic_target]
+
+    def _present_objects(self) -> list[object]:
+        model = self._model
+        return [
+            *self._roots(),
+            model.actor.optimizer,
+            model.critic.optimizer,
+            *map(type, self._modules),
+            *chain.from_iterable(dictionary.values() for dictionary in self._members),
+            *model.critic.q_networks,
+            *model.critic_target.q_networks,
+        ]
+
+    def is_current(self) -> bool:
+        """A new hook, or a method set on an instance, shows in the length of a dictionary."""
+        if list(map(len, self._dictionaries)) != self._lengths:
+            return False
+        objects = self._present_objects()
+        return len(objects) == len(self._objects) and all(map(operator.is_, objects, self._objects))
+
+
+def check_algorithm(model: TD3) -> None:
+    """Check all that lies outside the networks and their optimisers."""
     check_kind(model, (type(model),), "the model")
     check_methods(TD3, "train", "_sample_action")
     check_methods(model.critic, "forward", "q1_forward", "extract_features")
@@ -50,22 +95,6 @@ def covered(model: TD3) -> tuple[Learner, Learner]:
         raise Unsupported("torch has a hook on every module or optimiser")
     if torch.is_autocast_enabled("cpu") or not torch.is_grad_enabled():
         raise Unsupported("torch is under autocast or no_grad")
-    actor = _learner(
-        [actor_layers(model.actor, learns=True)],
-        [actor_layers(model.actor_target)],
-        model.actor.optimizer,
-        "the actor",
-    )
-    critic = _learner(
-        critic_layers(model.critic, learns=True),
-        critic_layers(model.critic_target),
-        model.critic.optimizer,
-        "a critic",
-    )
-    tensors = [*actor.parameters, *actor.targets, *critic.parameters, *critic.targets]
-    if len({tensor.data_ptr() for tensor in tensors}) < len(tensors):
-        raise Unsupported("some layers share their weights")
-    return actor, critic
 
 
 def _check_data(model: TD3) -> None:
@@ -83,32 +112,60 @@ def _check_data(model: TD3) -> None:
         raise Unsupported("the replay buffer is for other spaces")
 
 
+def find_learners(model: TD3) -> tuple[Learner, Learner]:
+    """Walk through the model's modules, and return the actor and the critics."""
+    actor = _learner(
+        networks=[actor_layers(model.actor, learns=True)],
+        targets=[actor_layers(model.actor_target)],
+        optimizer=model.actor.optimizer,
+        role="the actor",
+    )
+    critic = _learner(
+        networks=critic_layers(model.critic, learns=True),
+        targets=critic_layers(model.critic_target),
+        optimizer=model.critic.optimizer,
+        role="a critic",
+    )
+    tensors = [*actor.parameters, *actor.targets, *critic.parameters, *critic.targets]
+    if len({tensor.data_ptr() for tensor in tensors}) < len(tensors):
+        raise Unsupported("some layers share their weights")
+    return actor, critic
+
+
 def _tensors(networks: Sequence[Layers]) -> list[torch.Tensor]:
-    layers = [vars(layer)["_parameters"] for network in networks for layer in network.linear]
-    return [layer[name] for layer in layers for name in ("weight", "bias")]
+    layers = [layer for network in networks for layer in network.linear]
+    return [tensor for layer in layers for tensor in (layer.weight, layer.bias)]
 
 
 def _learner(
     networks: Sequence[Layers], targets: Sequence[Layers], optimizer: Optimizer, role: str
 ) -> Learner:
-    own, followers = _tensors(networks), _tensors(targets)
-    shapes = [x.shape for x in (*own, *followers)]
-    if (
-        shapes != shapes[: 2 * len(networks[0].linear)] * (2 * len(networks))
-        or len(own) != len(followers)
-        or len({network.activation for network in (*networks, *targets)}) > 1
-    ):
+    parameters, target_parameters = _tensors(networks), _tensors(targets)
+    forms = {
+        (network.activation, *(tensor.shape for tensor in _tensors([network])))
+        for network in (*networks, *targets)
+    }
+    if len(forms) > 1 or len(networks) != len(targets):
         raise Unsupported(f"{role} differs in shape or activation from its twin or its target")
-    for x in (*own, *followers):
+    for x in (*parameters, *target_parameters):
         if type(x) is not nn.Parameter or x.dtype is not torch.float32 or not x.is_cpu:
             raise Unsupported(f"the weights of {role} are not float32 parameters on the CPU")
-    for x in own:
-        if not x.requires_grad:
-            raise Unsupported(f"{role} has a frozen parameter")
-        if x._backward_hooks or x._post_accumulate_grad_hooks:
-            raise Unsupported(f"{role} has a hook on a gradient")
-    _check_optimizer(optimizer, own, f"the optimiser of {role}")
-    return Learner(own, followers, optimizer, len(networks), networks[0].activation)
+    if type(optimizer) is SOAP:
+        longest_side = max(max(layer.shape) for layer in layers_of(parameters))
+        if longest_side > MAX_ROTATED_SIZE:
+            raise Unsupported(f"{role} has a layer that is too wide for SOAP to rotate")
+    activation = networks[0].activation
+    return Learner(parameters, target_parameters, optimizer, len(networks), activation, role)
+
+
+def check_learner(learner: Learner) -> None:
+    """Check what can change without a new module or tensor: flags, hooks and options."""
+    for parameter in learner.parameters:
+        if not parameter.requires_grad:
+            raise Unsupported(f"{learner.role} has a frozen parameter")
+        if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
+            raise Unsupported(f"{learner.role} has a hook on a gradient")
+    _check_optimizer(learner.optimizer, learner.parameters, f"the optimiser of {learner.role}")
 
 
 def _check_optimizer(optimizer: Optimizer, parameters: list[torch.Tensor], role: str) -> None:
@@ -121,15 +178,12 @@ def _check_optimizer(optimizer: Optimizer, parameters: list[torch.Tensor], role:
     group, *others = optimizer.param_groups
     if others or list(map(id, group["params"])) != list(map(id, parameters)):
         raise Unsupported(f"{role} does not hold just its parameters, in one group")
-    if type(optimizer) is SOAP:
-        layers = layers_of(parameters)
-        if max(max(layer.shape) for layer in layers) > MAX_ROTATED_SIZE:
-            raise Unsupported(f"{role} has a layer that is too wide for SOAP to rotate")
-        states = [optimizer.state.get(layer.weight) for layer in layers]
-    else:
+    if type(optimizer) is Adam:
         for key, value in group.items():
             if key not in _ANY_VALUE and (value != _ADAM[key] if key in _ADAM else value):
                 raise Unsupported(f"{role} has {key}={value}")
-        states = [optimizer.state.get(parameter) for parameter in parameters]
+    # SOAP keeps a layer's state under its weight.
+    stateful = parameters[::2] if type(optimizer) is SOAP else parameters
+    states = [optimizer.state.get(parameter) for parameter in stateful]
     if len({float(state["step"]) if state else 0.0 for state in states}) > 1:
         raise Unsupported(f"{role} has updated some parameters more often than others")

@@ -11,7 +11,6 @@ from gym_bistable.training.sb3.acceleration.coverage import Learner
 from gym_bistable.training.sb3.acceleration.flat_optimizers import FlatAdam, FlatSoap
 from gym_bistable.training.sb3.acceleration.flat_tensors import share, unshare, views
 from gym_bistable.training.sb3.acceleration.passes import new_workspace
-from gym_bistable.training.sb3.inspection import Layers
 from gym_bistable.training.soap import SOAP
 
 
@@ -22,9 +21,8 @@ def _tensors(learner: Learner) -> list[torch.Tensor]:
     return tensors
 
 
-def _layout(learner: Learner) -> list[object]:
-    addresses = [tensor.data_ptr() for tensor in _tensors(learner)]
-    return [learner.optimizer, learner.activation, *map(id, learner.parameters), *addresses]
+def _addresses(learner: Learner) -> list[int]:
+    return list(map(torch.Tensor.data_ptr, _tensors(learner)))
 
 
 class FlatNetwork:
@@ -42,27 +40,21 @@ class FlatNetwork:
         share(learner.targets, self.target.ravel())
         self.gradients = views(self.gradient.ravel(), parameters)
         self.optimizer: FlatAdam | FlatSoap | None = None  # torch's has no state until a step
-        self._addresses = [parameter.data_ptr() for parameter in parameters]
-        self._layout = _layout(learner)
+        self._addresses = _addresses(learner)
         weights = own[::2]
         sizes = np.array([weights[0].shape[1], *(len(weight) for weight in weights)], np.int64)
         self.workspace = new_workspace(sizes, mlp.ACTIVATIONS.index(learner.activation))
 
-    def holds(self, learner: Learner) -> bool:
+    def is_current(self) -> bool:
         """Return False once a tensor has been replaced, as by loading or clearing a state."""
-        return _layout(learner) == self._layout
-
-    def computes(self, layers: Layers) -> bool:
-        """Return whether this is still the one network that `layers` make."""
-        addresses = [x.data_ptr() for layer in layers.linear for x in (layer.weight, layer.bias)]
-        return layers.activation == self.learner.activation and addresses == self._addresses
+        return _addresses(self.learner) == self._addresses
 
     def descend(self) -> None:
         """Take the optimiser's step for `gradient`."""
         if self.optimizer is None:
             kind = FlatSoap if type(self.learner.optimizer) is SOAP else FlatAdam
             self.optimizer = kind(self.learner, self.theta.ravel(), self.gradient.ravel())
-            self._layout = _layout(self.learner)
+            self._addresses = _addresses(self.learner)
         self.optimizer.step()
 
     def show_gradient(self) -> None:
