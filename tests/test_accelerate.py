@@ -1,6 +1,7 @@
 """What we put in place of SB3's own code gives SB3's own results."""
 
 import copy
+import sys
 import warnings
 
 import numpy as np
@@ -23,18 +24,21 @@ from gym_bistable.training import (
     NoiseSpread,
     agent_from_model,
     batched,
+    soap,
 )
 from gym_bistable.training.sb3.acceleration import replay, td3_update
 
 
-def new_model(activation=nn.SiLU, algorithm=TD3, wrap=lambda x: x, policy=(), **settings):
+def new_model(
+    activation=nn.SiLU, algorithm=TD3, wrap=lambda x: x, policy=(), seed=SEED, **settings
+):
     env = BatchedVecEnv(4, max_steps=9, eta=0.5, position_tolerance=0.019, velocity_tolerance=0.1)
     usual = {"learning_starts": 40, "batch_size": 32, "buffer_size": 1000}
     usual["action_noise"] = NormalActionNoise(np.zeros(1), np.array([0.3]))
     shape = {"net_arch": {"pi": [16, 8], "qf": [24, 12, 8]}, "activation_fn": activation}
     policy_kwargs = shape | dict(policy)
     return algorithm(
-        "MlpPolicy", wrap(env), policy_kwargs=policy_kwargs, seed=SEED, **usual | settings
+        "MlpPolicy", wrap(env), policy_kwargs=policy_kwargs, seed=seed, **usual | settings
     )
 
 
@@ -87,7 +91,6 @@ def compiled_updates(monkeypatch):
 
 
 COVERED = [
-    {"activation": nn.ReLU},
     {"activation": nn.Tanh, "policy_delay": 3, "gradient_steps": 2},
     {"n_steps": 4, "buffer_size": 100, "tau": 0.1, "learning_rate": lambda left: 0.004 * left},
     {"policy": {"net_arch": [37, 5, 50]}, "batch_size": 203, "policy_delay": 4},
@@ -102,8 +105,19 @@ def test_compiled_learning_equals_sb3s(settings, compiled_updates):
     stock, compiled = learned([], **settings), learned([Accelerate()], **settings)
     assert type(compiled) is TD3
     assert len(compiled_updates) == compiled._n_updates == stock._n_updates >= 30
-    # Rounding may put one input on the other side of ReLU's kink, which changes a gradient.
-    assert gap(compiled, stock) < (0.02 if nn.ReLU in settings.values() else ROUNDING)
+    assert gap(compiled, stock) < ROUNDING
+
+
+@pytest.mark.parametrize(("tau", "is_right"), [(0.005, True), (0.0055, False)])
+def test_relu_is_held_so_closely_that_a_tau_10_percent_off_shows(tau, is_right):
+    """Rounding can put an input beyond ReLU's kink on one seed. A fault shows on every seed."""
+
+    def agrees(seed):
+        stock = learned([], activation=nn.ReLU, seed=seed, tau=0.005)
+        compiled = learned([Accelerate()], activation=nn.ReLU, seed=seed, tau=tau)
+        return gap(compiled, stock) < ROUNDING
+
+    assert any(agrees(SEED + i) for i in range(4)) == is_right
 
 
 SOAP_SETTINGS = {"betas": (0.8, 0.9), "eps": 1e-4, "covariance_interval": 3, "max_norm_ratio": 1.1}
@@ -164,6 +178,8 @@ CHANGES = {
     "hook on a gradient": lambda m: m.critic.qf1[0].bias.register_hook(torch.neg),
     "ELU": lambda m: m.actor_target.mu.__setitem__(1, nn.ELU()),
     "share their weights": tie,
+    "forward of its own": lambda m: setattr(m.actor.mu[1], "forward", torch.sin),
+    "Softplus": lambda m: setattr(m.critic.qf0[1], "__class__", type("Softplus", (nn.SiLU,), {})),
     "Doubling": double_rewards,
     "predict": lambda m: setattr(m, "predict", lambda x, **_: (np.ones((4, 1)), None)),
 }
@@ -202,6 +218,39 @@ def test_a_patch_of_sb3_itself_is_respected(monkeypatch):
     assert len(calls) == 5
 
 
+def test_a_layer_that_does_not_fit_is_left_for_torch_to_report():
+    model = new_model()
+    model.actor.mu[0], model.actor_target.mu[0] = nn.Linear(2, 16), nn.Linear(2, 16)
+    with (
+        pytest.warns(UserWarning, match="does not fit"),
+        pytest.raises(RuntimeError, match="shapes"),
+    ):
+        model.learn(60, Accelerate())
+
+
+@pytest.mark.parametrize("flushed", [False, True])
+def test_denormals_are_flushed_only_during_an_update(flushed, monkeypatch):
+    def is_flushing():
+        return sys.float_info.min / 2 == 0
+
+    during, polyak = [], td3_update.polyak
+    monkeypatch.setattr(td3_update, "polyak", lambda *x: during.append(is_flushing()) or polyak(*x))
+    if not torch.set_flush_denormal(flushed):
+        pytest.skip("torch cannot flush denormals on this processor")
+    try:
+        learned([Accelerate()], 60)
+        assert is_flushing() == flushed
+    finally:
+        torch.set_flush_denormal(False)
+    assert set(during) == {True}
+
+
+def test_a_rollout_still_puts_the_policy_in_evaluation_mode():
+    model = learned([Accelerate(), Once(lambda m: m.policy.set_training_mode(True))], 100)
+    assert not any(module.training for module in model.policy.modules())
+    assert "set_training_mode" not in vars(model.policy)
+
+
 def new_adam(model):
     model.actor.optimizer = torch.optim.Adam(model.actor.parameters())
 
@@ -217,6 +266,26 @@ def test_tensors_that_are_replaced_are_taken_up(change, compiled_updates):
     model = learned([Accelerate(), Once(change)], 120)
     assert len(compiled_updates) == model._n_updates
     assert gap(model, learned([Once(change)], 120)) < ROUNDING
+
+
+def test_soap_begins_anew_when_its_state_is_cleared(compiled_updates):
+    def run(callbacks):
+        clear = Once(lambda m: m.critic.optimizer.state.clear(), at=60)
+        return learned([*callbacks, clear], 76, policy={"optimizer_class": SOAP})
+
+    assert gap(run([Accelerate()]), run([])) < ROUNDING
+    assert len(compiled_updates) == 9
+
+
+def test_compiled_soap_renews_its_basis_when_torchs_does(monkeypatch):
+    steps = []
+    monkeypatch.setattr(soap, "renew_basis", lambda state: steps.append(int(state["step"])))
+    policy = {"optimizer_class": SOAP, "optimizer_kwargs": {"basis_interval": 7}}
+    learned([], 120, policy=policy)
+    stock_steps = steps.copy()
+    learned([Accelerate()], 120, policy=policy)
+    assert set(stock_steps) == {3, 10, 17}
+    assert steps == 2 * stock_steps
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
@@ -325,4 +394,5 @@ def test_wrapped_environments_are_not_swapped():
     venv = make_vec_env(
         "BistableChain-v0", 2, wrapper_class=ClipAction, env_kwargs={"render_mode": None}
     )
-    assert batched(venv) is venv
+    with pytest.warns(UserWarning, match="ClipAction"):
+        assert batched(venv) is venv

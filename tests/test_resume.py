@@ -20,6 +20,10 @@ DATA = Path(__file__).parent / "data"
 
 RECIPES = {
     "shipped": {},
+    "SOAP": {
+        "policy_kwargs": "dict(net_arch=[8], optimizer_kwargs=dict(basis_interval=20), "
+        "optimizer_class=get_class_by_name('gym_bistable.training.SOAP'))"
+    },
     "a full buffer": {"buffer_size": 120},
     "Ornstein-Uhlenbeck": {"noise_type": "ornstein-uhlenbeck"},
     "optimize_memory_usage": {

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, flatdim
 from stable_baselines3 import TD3
 from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from torch import nn
@@ -71,8 +71,8 @@ class ModuleSnapshot:
             model.critic.optimizer,
             *map(type, self._modules),
             *chain.from_iterable(dictionary.values() for dictionary in self._members),
-            *model.critic.q_networks,
-            *model.critic_target.q_networks,
+            *getattr(model.critic, "q_networks", ()),
+            *getattr(model.critic_target, "q_networks", ()),
         ]
 
     def is_current(self) -> bool:
@@ -126,10 +126,24 @@ def find_learners(model: TD3) -> tuple[Learner, Learner]:
         optimizer=model.critic.optimizer,
         role="a critic",
     )
+    observations = flatdim(model.observation_space)
+    _check_sizes(actor, inputs=observations)
+    _check_sizes(critic, inputs=observations + 1)
     tensors = [*actor.parameters, *actor.targets, *critic.parameters, *critic.targets]
     if len({tensor.data_ptr() for tensor in tensors}) < len(tensors):
         raise Unsupported("some layers share their weights")
     return actor, critic
+
+
+def _check_sizes(learner: Learner, inputs: int) -> None:
+    """Compiled code checks no bounds, so layers that do not fit are left for torch to report."""
+    first_network = learner.parameters[: len(learner.parameters) // learner.networks]
+    for weight, bias in zip(first_network[::2], first_network[1::2], strict=True):
+        if weight.shape != (*bias.shape, inputs):
+            raise Unsupported(f"{learner.role} has a layer that does not fit its input")
+        inputs = len(bias)
+    if inputs != 1:
+        raise Unsupported(f"{learner.role} has more than one output")
 
 
 def _tensors(networks: Sequence[Layers]) -> list[torch.Tensor]:

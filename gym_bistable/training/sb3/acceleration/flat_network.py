@@ -17,7 +17,7 @@ from gym_bistable.training.soap import SOAP
 def _tensors(learner: Learner) -> list[torch.Tensor]:
     tensors = [*learner.parameters, *learner.targets]
     for state in learner.optimizer.state.values():
-        tensors.extend(state.values())
+        tensors.extend(x for x in state.values() if isinstance(x, torch.Tensor))
     return tensors
 
 

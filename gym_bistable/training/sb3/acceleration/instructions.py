@@ -131,7 +131,7 @@ def _silu(x: _Vector) -> tuple[_Vector, _Vector]:
     numerator, denominator = _exponential(x, factor=-1)
     sigmoid = denominator / (denominator + numerator)
     value = x * sigmoid
-    return value, value + sigmoid - value * sigmoid
+    return value, (value - value * sigmoid) + sigmoid
 
 
 def _tanh(x: _Vector) -> tuple[_Vector, _Vector]:
