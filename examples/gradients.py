@@ -30,6 +30,6 @@ def loss():
 
 
 optimiser.step(loss)
-bits = "".join("01"[int(u > 0)] for u in end()[0, :3])
+bits = "".join("1" if u > 0 else "0" for u in end()[0, :3])
 miss = ((end() - goal) / tolerances).abs().max()
-print(f"000 → 111 ends in {bits}, {miss:.4f} tolerances from rest")
+print(f"000 to 111 ends in {bits}, {miss:.4f} tolerances from rest")

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 
 from gym_bistable import InputError
-from gym_bistable.envs.settings import CARRIED
+from gym_bistable.envs.settings import ADJUSTABLE
 
 ID, COPIES = "BistableChain-v0", 3
 # Loose tolerances and a short limit, so that episodes end often and in both ways.
@@ -152,7 +152,7 @@ def test_setting_an_argument_works_or_raises():
     assert np.array_equal(env.step([1])[0], made.step([1])[0])
     assert env.render().ndim == 3
     names = {*env.unwrapped.settings.keywords(), "chain", "springs", "max_episode_steps"}
-    for name in sorted(names - {*CARRIED}):
+    for name in sorted(names - {*ADJUSTABLE}):
         for change in (env.set_wrapper_attr, *(vector.set_attr for vector in pair())):
             with pytest.raises(InputError, match=f"{name} is fixed"):
                 change(name, 0.123)

@@ -39,6 +39,8 @@ class PolicyChoice:
 
     def sources(self) -> tuple[list[Any], Any]:
         """The agents and the environment, with each FILE.py:NAME taken from its script."""
+        if self.allow_pickle and "" not in sys.path:
+            sys.path.append("")  # a run may name modules in this folder, where the zoo found them
         scripts: dict[str, dict[str, Any]] = {}
 
         def find(text: str | None) -> Any:
@@ -85,7 +87,8 @@ def policy_options(command: Command) -> Command:
         click.option(
             "--allow-pickle",
             is_flag=True,
-            help="Load a model that needs unpickling, which runs its code.",
+            help="Load a model that needs unpickling, or a module that its run names. Both run "
+            "its code.",
         ),
     )
     @functools.wraps(command)

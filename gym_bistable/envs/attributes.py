@@ -5,30 +5,43 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch, Observations
-from gym_bistable.envs.rendering import Screen
-from gym_bistable.envs.settings import CARRIED, Settings, check_carried
+from gym_bistable.envs.rendering import Screen, keys_to_action
+from gym_bistable.envs.settings import ADJUSTABLE, Settings, check_carried
+from gym_bistable.envs.specs import Origin, forget_cached_specs, note_wrappers_reading_spec
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import KEYS, Chain
 
+_ALIASES = {"springs": "n", "max_episode_steps": "max_steps"}  # of attributes of the chain
+_NOISE_ARGUMENTS = tuple(field.name for field in fields(Noise))
+_SETTINGS_FIELDS = tuple(field.name for field in fields(Settings))  # `chain` is among them
+
 
 class Configured:
-    """The arguments of whatever runs on a `Batch`. `CARRIED` and `render_mode` may be set."""
+    """The arguments of whatever runs on a `Batch`. `ADJUSTABLE` and `render_mode` may be set."""
 
     batch: Batch
     chain: Chain  # this, and the other arguments, become properties below
     _screen: Screen
+    _index = 0  # the copy that `settings` describes
+    _origin: Origin | None = None
 
     @property
     def settings(self) -> Settings:
-        return self.batch.settings
+        """Every argument's present value. Where copies differ, the chain is the first one's."""
+        settings = self.batch.settings
+        chain = self.batch.described.own.get(self._index)
+        if chain is None or chain == settings.chain:
+            return settings
+        return replace(settings, chain=chain)
 
     @property
     def render_mode(self) -> str | None:
+        """How frames are shown: "rgb_array", "human" or None."""
         return self._screen.mode
 
     @render_mode.setter
@@ -43,54 +56,84 @@ class Configured:
         self.set_parameter("eta", value)
 
     def set_parameter(self, name: str, value: float) -> None:
-        """Change one of `CARRIED`, in SI, from the next step on."""
-        if not np.array_equal(value, self._value(check_carried(name))):
-            self.batch.set_parameter(name, value)
+        """Change an argument while the environment runs.
 
-    def _value(self, key: str) -> Any:
-        """Of a key of the chain. Where the copies differ, it is a tuple of theirs."""
-        d = self.batch.described
-        values = [getattr(d.chain_of(j), key) for j in range(self.batch.size if d.own else 0)]
-        if not values:
-            return getattr(self.chain, key)
-        return values[0] if values.count(values[0]) == len(values) else tuple(values)
+        `rest_share` and `spread` apply from the next episode on, and the others from the next step.
+
+        Args:
+            name: A mass, loss, load, stiffness or limit of the drive; or `rest_share`,
+                `position_noise`, `velocity_noise`, `force_noise` or `spread`.
+            value: The new value, in SI units.
+
+        Raises:
+            InputError: If the argument cannot change, or the value cannot be used.
+        """
+        if not np.array_equal(value, self._value(check_carried(name))):
+            self._change(name, value)
+            forget_cached_specs()
+
+    def _change(self, name: str, value: float) -> None:
+        self.batch.set_parameter(name, value)
+
+    def _value(self, name: str) -> Any:
+        """Return the present value of an argument."""
+        if name in _NOISE_ARGUMENTS:
+            return getattr(self.settings.noise, name)
+        if name in _SETTINGS_FIELDS:
+            return getattr(self.settings, name)
+        return self._chain_value(_ALIASES.get(name, name))
+
+    def _chain_value(self, key: str) -> Any:
+        """Return an attribute of the chain, or a tuple of the copies' where they differ."""
+        values = [getattr(chain, key) for chain in self._chains_of_copies() or [self.chain]]
+        if all(value == values[0] for value in values):
+            return values[0]
+        return tuple(values)
+
+    def _chains_of_copies(self) -> list[Chain]:
+        """Return each copy's chain, or no chains if no copy was given one of its own."""
+        if not self.batch.described.own:
+            return []
+        return [self.batch.chain_of(j) for j in range(self.batch.size)]
 
     def get_state(self) -> Floats:
-        """A row for each copy, from which its episode goes on exactly: noise, delay and all."""
+        """Return an array with a row for each copy, from which its episode continues exactly.
+
+        A row includes the noise's generator and any delayed readings.
+        """
         return self.batch.snapshots.save(0, self.batch.size)
 
     def set_state(self, state: ArrayLike) -> Observations:
-        """Go on from what `get_state` gave, and observe it. One row may serve for every copy."""
+        """Continue from a stored state.
+
+        Args:
+            state: What `get_state` returned. A single row serves every copy.
+
+        Returns:
+            The observations of that state, with a row for each copy.
+
+        Raises:
+            InputError: If the state comes from another chain, or from other noise.
+        """
         self.batch.set_state(state, 0, self.batch.size)
         self._begun()
         return self.batch.observations()
 
     def _begun(self) -> None:
-        """Told that episodes are under way, which no reset began."""
-
-    def _described(self, spec: EnvSpec) -> EnvSpec:
-        """With the true limit of steps, and a chain that JSON can carry to any machine."""
-        chain = self.settings.chain
-        whole = {} if spec.kwargs.get("chain") is None else {"chain": chain.to_dict()}
-        return replace(spec, max_episode_steps=chain.max_steps, kwargs=spec.kwargs | whole)
+        """Take note that episodes are under way, although no reset began them."""
 
     def _before_change(self, name: str) -> None:
-        """Raises where the change would reach more than its caller means it to."""
+        """Raise if changing `name` would reach more copies than the caller means it to."""
 
 
-def _argument(name: str, *path: str) -> property:
-    def read(env: Configured) -> object:
-        if path[0] == "chain" and path[1:]:
-            return env._value(path[1])
-        value: object = env.settings
-        for part in path:
-            value = getattr(value, part)
-        return value
+def _argument_property(name: str) -> property:
+    def read(env: Configured) -> Any:
+        return env._value(name)
 
-    def write(env: Configured, value: float) -> None:
-        if name in CARRIED:
+    def write(env: Configured, value: Any) -> None:
+        if name in ADJUSTABLE:
             env.set_parameter(name, value)
-        elif not np.array_equal(value, read(env)):  # type: ignore[arg-type]
+        elif not np.array_equal(value, read(env)):
             raise InputError(
                 f"{name} is fixed once an environment is made: make a new one with {name}=..."
             )
@@ -99,54 +142,78 @@ def _argument(name: str, *path: str) -> property:
 
 
 # As plain attributes these would read back a new value while the batch simulated the old one.
-_PATHS = {
-    **{name: ("chain", name) for name in KEYS},
-    **{field.name: ("noise", field.name) for field in fields(Noise)},
-    **{field.name: (field.name,) for field in fields(Settings)},  # `chain` too
-    "springs": ("chain", "n"),
-    "max_episode_steps": ("chain", "max_steps"),
-}
-for _name, _path in _PATHS.items():
-    setattr(Configured, _name, _argument(_name, *_path))
+for _name in (*KEYS, *_ALIASES, *_NOISE_ARGUMENTS, *_SETTINGS_FIELDS):
+    setattr(Configured, _name, _argument_property(_name))
 
 
 class OneChain(Configured):
-    """The true state of one column of a `Batch`."""
-
-    _index = 0
+    """The arguments and the true state of one copy in a `Batch`."""
 
     @property
     def chain(self) -> Chain:
-        """With `vary`, that of the present episode."""
+        """The chain. With `vary`, it is the one drawn for the present episode."""
         return self.batch.chain_of(self._index)
 
     @chain.setter
     def chain(self, chain: Chain) -> None:
         Configured.chain.__set__(self, chain)  # type: ignore[attr-defined]
 
-    def _value(self, key: str) -> Any:
+    def _chain_value(self, key: str) -> Any:
         return getattr(self.chain, key)
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's record, from which `gymnasium.make` rebuilds the environment as it is."""
+        if self._origin is None:
+            return None
+        note_wrappers_reading_spec()
+        return self._origin.spec_of_single(self.settings)
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._adopt_spec(spec)
+
+    def _adopt_spec(self, spec: EnvSpec | None) -> None:
+        self._origin = None if spec is None else Origin(spec, self.settings)
+
     def get_state(self) -> Floats:
-        """An array from which this episode goes on exactly: noise, delay and all."""
+        """Return an array from which this episode continues exactly.
+
+        It includes the noise's generator and any delayed readings.
+        """
         return self.batch.snapshots.save(self._index, self._index + 1)[0]
 
     def set_state(self, state: ArrayLike) -> Observations:
-        """Go on from what `get_state` gave, and observe it."""
+        """Continue from a stored state.
+
+        Args:
+            state: What `get_state` returned.
+
+        Returns:
+            The observation of that state.
+
+        Raises:
+            InputError: If the state comes from another chain, or from other noise.
+        """
         self.batch.set_state(state, self._index, self._index + 1)
         self._begun()
         return self.batch.observations()[self._index]
 
+    def get_keys_to_action(self) -> dict[tuple[int, ...], NDArray[np.float32]]:
+        """Return the keys for `gymnasium.utils.play`: the arrows push, and gently with Shift."""
+        return keys_to_action()
+
     @property
     def deformations(self) -> Floats:
-        """The true extensions (m) of the springs, then the other coordinates."""
+        """The true extensions (m) of the springs, then of any other links."""
         return self.batch.episodes.states[: self.chain.structure.size, self._index].copy()
 
     @property
     def velocities(self) -> Floats:
-        """The masses' true velocities (m/s)."""
+        """The true velocities (m/s) of the masses."""
         return self.batch.episodes.states[self.chain.structure.size :, self._index].copy()
 
     @property
     def target(self) -> str:
+        """The state to write, as a string of bits."""
         return self.batch.target(self._index)

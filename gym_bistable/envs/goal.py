@@ -22,60 +22,92 @@ GoalObservation = dict[str, Observations]
 class BistableChainGoalEnv(BistableChainEnv):
     """`BistableChainEnv` with its target as a goal, and a reward that can be computed afterwards.
 
-    | | |
+    Use it with SB3's `HerReplayBuffer` and other goal-conditioned methods. The actions, starts,
+    ends and `info` are those of `BistableChainEnv`.
+
+    ## Observation space
+
+    | key | content |
     |---|---|
     | `observation` | the measured state: `u / 0.05`, then `v / 0.1` |
-    | `achieved_goal` | the same, less the position of a rig that floats |
+    | `achieved_goal` | the same, without the position of a rig that is not tied to the ground |
     | `desired_goal` | the `achieved_goal` of the chain at rest in the target |
-    | reward, "sparse" | 0 if the two goals agree within the tolerances, otherwise -1 |
-    | reward, "dense" | `-d / (1 + d)`, where `d` is their mean distance in tolerances |
+
+    ## Rewards
+
+    | `reward_type` | value of a step |
+    |---|---|
+    | "sparse" | 0 if the two goals agree within the tolerances, and otherwise -1 |
+    | "dense" | `-d / (1 + d)`, where `d` is their mean distance in tolerances |
 
     The dense reward is bounded because an inner spring flips only while the outer ones swing wide.
     Charged by the plain distance, those swings would cost more than leaving the bit wrong.
 
-    Actions, starts, ends, `info` and arguments are those of `BistableChainEnv`, with `reward_type`
-    in the place of `observation`. The reward knows only the goals: noise, a broken limit and
-    `require_hold` show in `terminated` and `is_success`, which judge the true state.
+    The reward depends on the goals alone. Noise, a broken limit and `require_hold` show only in
+    `terminated` and `is_success`, which judge the true state. For a reward of your own, override
+    `compute_reward` in a subclass.
+
+    Args:
+        reward_type: "sparse" or "dense".
+        **keywords: The arguments of `BistableChainEnv`, except `reward`, `observation` and
+            `observe_parameters`.
+
+    Raises:
+        InputError: If an argument cannot be used. For an unknown one it is also a `TypeError`.
     """
 
     def __init__(self, reward_type: str = "sparse", **keywords: Any) -> None:
         if reward_type not in REWARD_TYPES:
             raise InputError(f"reward_type is {' or '.join(REWARD_TYPES)}, not {reward_type!r}")
+        if keywords.get("reward", "paper") != "paper":
+            raise InputError(
+                "The goal environment takes no reward=, because hindsight replay computes rewards "
+                "from the goals alone. Choose a reward_type, or override compute_reward."
+            )
+        observation = keywords.get("observation", "relative")
+        if observation != "relative" or keywords.get("observe_parameters"):
+            raise InputError(
+                "The goal environment has one observation, a dictionary with the goals. Leave out "
+                "observation= and observe_parameters=."
+            )
         super().__init__(**keywords)
-        if self.settings.observation != "relative" or self.settings.observe_parameters:
-            raise InputError("the goal environment has one observation: ask for no other")
         self._reward_type = reward_type
         self._scale = self.batch.frame[[PER_METRE, PER_SPEED]].ravel()
-        bounds = tolerances(self.chain) * self._scale
-        self._judged = np.isfinite(bounds)
-        self._tolerances = bounds[self._judged]
+        scaled_tolerances = tolerances(self.chain) * self._scale
+        self._is_judged = np.isfinite(scaled_tolerances)
+        self._tolerances = scaled_tolerances[self._is_judged]
         self._goal = np.zeros(len(self._tolerances), np.float32)
-        most = np.finfo(np.float32).max
-        state, goal = (spaces.Box(-most, most, x.shape) for x in (self._scale, self._goal))
-        parts = {"observation": state, "achieved_goal": goal, "desired_goal": goal}
-        self.observation_space = spaces.Dict(parts)  # type: ignore[arg-type, assignment]
+
+        largest = np.finfo(np.float32).max
+        state_space = spaces.Box(-largest, largest, self._scale.shape)
+        goal_space = spaces.Box(-largest, largest, self._goal.shape)
+        self.observation_space = spaces.Dict(  # type: ignore[assignment]
+            {"observation": state_space, "achieved_goal": goal_space, "desired_goal": goal_space}
+        )
 
     @property
     def reward_type(self) -> str:
+        """Which of the two rewards a step gives: "sparse" or "dense"."""
         return self._reward_type
 
     def reset(  # type: ignore[override]
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[GoalObservation, Info]:
+        """Begin an episode, with the arguments of `BistableChainEnv.reset`."""
         _, info = super().reset(seed=seed, options=options)
-        return self._aim(), info
+        self._update_goal()
+        return self._observe(), info
 
     def set_state(self, state: ArrayLike) -> GoalObservation:  # type: ignore[override]
+        """Continue from what `get_state` returned, and return its observation."""
         super().set_state(state)
-        return self._aim()
-
-    def _aim(self) -> GoalObservation:
-        self._goal[:] = (at_rest(self.chain, self.target) * self._scale)[self._judged]
+        self._update_goal()
         return self._observe()
 
     def step(  # type: ignore[override]
         self, action: ArrayLike
     ) -> tuple[GoalObservation, float, bool, bool, Info]:
+        """Apply an action for one control step, as `BistableChainEnv.step` does."""
         _, _, terminated, truncated, info = super().step(action)
         seen = self._observe()
         reward = self.compute_reward(seen["achieved_goal"], seen["desired_goal"], info)
@@ -84,29 +116,34 @@ class BistableChainGoalEnv(BistableChainEnv):
     def compute_reward(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
     ) -> Floats:
-        """Rewards (...,) for goals (..., size)."""
+        """Return the rewards (...,) for goals (..., size). `info` is not needed."""
         if self._reward_type == "sparse":
             return np.where(self.compute_terminated(achieved_goal, desired_goal), 0.0, -1.0)
-        distance = np.abs(np.subtract(achieved_goal, desired_goal) / self._tolerances).mean(axis=-1)
+        offsets = np.subtract(achieved_goal, desired_goal)
+        distance = np.abs(offsets / self._tolerances).mean(axis=-1)
         return -distance / (1 + distance)
 
     def compute_terminated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
     ) -> NDArray[np.bool_]:
-        """Whether goals (..., size) meet the success rule."""
+        """Return whether goals (..., size) meet the success rule."""
         offsets = np.subtract(achieved_goal, desired_goal)
         return (outside(offsets, self._tolerances) < 0).all(axis=-1)
 
     def compute_truncated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: object = None
     ) -> NDArray[np.bool_]:
-        """False for all goals (..., size): only the count of steps truncates."""
+        """Return False for all goals (..., size), since only the count of steps truncates."""
         return np.zeros(np.shape(achieved_goal)[:-1], bool)
+
+    def _update_goal(self) -> None:
+        scaled_rest = at_rest(self.chain, self.target) * self._scale
+        self._goal[:] = scaled_rest[self._is_judged]
 
     def _observe(self) -> GoalObservation:
         state = (self.batch.episodes.measured[:, 0] * self._scale).astype(np.float32)
         return {
             "observation": state,
-            "achieved_goal": state[self._judged],
+            "achieved_goal": state[self._is_judged],
             "desired_goal": self._goal.copy(),
         }

@@ -153,7 +153,10 @@ def find_function(argument: str, choice: Choice, names: Mapping[str, Any]) -> An
     try:
         function = pkgutil.resolve_name(choice)
     except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"Cannot import the {argument} {choice!r}: {error}") from error
+        raise InputError(
+            f"Cannot import the {argument} {choice!r}: {error}. Check the name, and that its "
+            "module is installed or in a folder on PYTHONPATH."
+        ) from error
     if not callable(function):
         raise InputError(f"The {argument} {choice!r} is not a function.")
     return function

@@ -13,17 +13,21 @@ RIGS = Path(__file__).parent / "rigs"
 _PAPER = {"observation": "paper", "rest_share": 0.0}
 _WINNABLE = {"rest_share": 1.0, "require_hold": True, "end_on_breach": True, "limit_penalty": 0.0}
 
-# Each δ within 25% of the paper's, and each stiffness and mass within 30%.
-_VARIED = {"eta": [0.5, 6.0]} | {
-    f"{key}_{cell}": [round(value * (1 - share), 6), round(value * (1 + share), 6)]
+
+def _varied_ranges() -> dict[str, list[float]]:
+    """Return ranges with each δ within 25% of the paper's, and stiffness and mass within 30%."""
+    ranges = {"eta": [0.5, 6.0]}
     for key, values, share in (
         ("delta0", (0.050, 0.040, 0.030), 0.25),
         ("delta1", (0.050, 0.020, 0.045), 0.25),
-        ("stiffness", (88.7,) * 3, 0.3),
-        ("mass", (1.0,) * 3, 0.3),
-    )
-    for cell, value in enumerate(values, 1)
-}
+        ("stiffness", (88.7, 88.7, 88.7), 0.3),
+        ("mass", (1.0, 1.0, 1.0), 0.3),
+    ):
+        for cell, value in enumerate(values, start=1):
+            ranges[f"{key}_{cell}"] = [round(value * (1 - share), 6), round(value * (1 + share), 6)]
+    return ranges
+
+
 VARIED_ID = "BistableChainVaried-v0"
 
 IDS: dict[str, dict[str, Any]] = {
@@ -33,7 +37,7 @@ IDS: dict[str, dict[str, Any]] = {
     "BistableChain8-v0": {"springs": 8, "max_steps": 400},
     "BistableChainPaper-v0": _PAPER,
     "BistableChain4Paper-v0": {"springs": 4, **_PAPER},
-    VARIED_ID: {"vary": _VARIED, "observe_parameters": True},
+    VARIED_ID: {"vary": _varied_ranges(), "observe_parameters": True},
     "BistableShells-v0": {"chain": str(RIGS / "shells.toml")},
     "BistableMassInMass-v0": {"chain": str(RIGS / "mass_in_mass.toml")},
     "BistableShells-v1": {"chain": str(RIGS / "shells.toml"), **_WINNABLE},
@@ -44,6 +48,7 @@ GOAL_ID = "BistableChainGoal-v0"
 
 
 def register() -> None:
+    """Register every id with Gymnasium."""
     # No `max_episode_steps`: its wrapper would cut short a chain with a larger `max_steps`.
     # Each environment writes its own limit into its spec.
     for name, keywords in IDS.items():

@@ -1,7 +1,8 @@
 """The environments' keyword arguments, checked and gathered."""
 
+import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from gym_bistable.envs.rewards import REWARDS
 from gym_bistable.envs.task import Noise, check_tolerances
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics import parameters
-from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.chain import KEYS, Chain, is_paper_model
 from gym_bistable.physics.family import Family, Ranges, checked_ranges
 
 CARRIED = parameters.keys_with(parameters.CARRIED)
@@ -37,6 +38,10 @@ _FORMAT_OF_KEY = {
 }
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """An unknown keyword. TorchRL and others withdraw one when they see Python's usual words."""
+
+
 def check_carried(name: str) -> str:
     """Return `name`, or refuse it if it cannot change while an environment runs."""
     if name not in ADJUSTABLE:
@@ -45,7 +50,7 @@ def check_carried(name: str) -> str:
 
 
 def for_feedback(chain: Chain) -> Chain:
-    """Refuses a limit that neither an environment nor an agent would keep."""
+    """Return `chain`, unless it has a limit that neither an environment nor an agent keeps."""
     if chain.max_jerk:
         raise InputError(
             "only the planners keep to max_jerk: leave it out to train or use an agent"
@@ -130,37 +135,34 @@ class Settings:
         **keywords: Any,
     ) -> "Settings":
         """Take `chain`, or else that many built-in springs, and lay the keywords over it."""
-
-        def take(names: Any) -> dict[str, Any]:
-            return {name: keywords.pop(name) for name in names if name in keywords}
-
-        if chain is None:
-            chain = Chain.standard(springs)
-        elif isinstance(chain, str | os.PathLike):
-            chain = load_chain(chain)
-        elif isinstance(chain, Mapping):
-            chain = Chain().replace(**chain)
-        elif not isinstance(chain, Chain):
-            raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")
-        noise = Noise(**take(Noise.__dataclass_fields__))
-        task = take(_FORMAT_OF_KEY)
-        for name in task.get("vary") or () if isinstance(task.get("vary"), Mapping) else ():
-            if (key := parameters.split_name(str(name))[0]) in keywords:
-                raise InputError(f"{key} is drawn anew for each episode: change vary instead")
-        return cls(for_feedback(chain.replace(**keywords)), noise=noise, **task)
+        _check_names(keywords)
+        noise = Noise(**_selected(keywords, Noise.__dataclass_fields__))
+        task = _selected(keywords, _FORMAT_OF_KEY)
+        overrides = _selected(keywords, KEYS)
+        if isinstance(task.get("vary"), Mapping):
+            for name in task["vary"]:
+                key, _ = parameters.split_name(str(name))
+                if key in overrides:
+                    raise InputError(f"{key} is drawn anew for each episode: change vary instead")
+        chain = _as_chain(chain, springs).replace(**overrides)
+        return cls(for_feedback(chain), noise=noise, **task)
 
     @classmethod
     def of_id(cls, env_id: str, keywords: Mapping[str, Any]) -> "Settings":
-        """Those of `gymnasium.make(env_id, **keywords)`."""
+        """Return the settings of `gymnasium.make(env_id, **keywords)`."""
         return cls.from_keywords(**{**IDS[env_id], **keywords})
 
     def keywords(self) -> dict[str, Any]:
-        """Plain values, from which `from_keywords` builds an equal object."""
-        task = {name: getattr(self, name) for name in _FORMAT_OF_KEY}
+        """Return plain values, from which `from_keywords` builds an equal object."""
+        if is_paper_model(self.chain) and not self.vary:
+            return self.chain.to_dict() | self.task_keywords()
         # A rig stands whole in `chain`, so that an id's own rig leaves nothing behind in it.
-        chain = self.chain.to_dict()
-        chain = chain if self.chain.format == 1 and not self.vary else {"chain": chain}
-        return {**chain, **task, **self.noise.to_dict()}
+        return {"chain": self.chain.to_dict()} | self.task_keywords()
+
+    def task_keywords(self) -> dict[str, Any]:
+        """Return those of `keywords` that do not describe the chain."""
+        task = {name: getattr(self, name) for name in _FORMAT_OF_KEY}
+        return task | self.noise.to_dict()
 
     def stored_keywords(self) -> dict[str, Any]:
         """Return `keywords`, without the defaults that an older release would not know."""
@@ -169,3 +171,31 @@ class Settings:
             if version > 1 and keywords[key] == getattr(Settings, key):
                 del keywords[key]
         return keywords
+
+
+def _check_names(keywords: Iterable[str]) -> None:
+    known = ["chain", "springs", *_FORMAT_OF_KEY, *Noise.__dataclass_fields__, *KEYS]
+    for name in keywords:
+        if name in known:
+            continue
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"the keywords are {', '.join(known)}"
+        raise UnknownArgumentError(
+            f"the environment got an unexpected keyword argument {name!r}: {hint}"
+        )
+
+
+def _selected(keywords: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: keywords[name] for name in names if name in keywords}
+
+
+def _as_chain(chain: object, springs: int) -> Chain:
+    if chain is None:
+        return Chain.standard(springs)
+    if isinstance(chain, Chain):
+        return chain
+    if isinstance(chain, str | os.PathLike):
+        return load_chain(chain)
+    if isinstance(chain, Mapping):
+        return Chain().replace(**chain)
+    raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")

@@ -5,60 +5,121 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Batch, Observations
 from gym_bistable.envs.info import Info, reset_info, step_info
-from gym_bistable.envs.rendering import METADATA, Screen, frame_rate
+from gym_bistable.envs.rendering import METADATA, Frame, Screen, metadata_of
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.time_limit import asked_of_make, limited
-
-Frame = NDArray[np.uint8]
-
-_only_value = np.ndarray.item
+from gym_bistable.envs.time_limit import limit_given_to_make, limited
 
 
 class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
-    """Write a target state into a chain of `n` bistable springs, by pushing its free end.
+    """Write a target state into a chain of bistable springs, by pushing on its free end.
 
-    | | |
+    Each spring has two wells, and so stores one bit. A state is a string of bits, such as "010",
+    with the spring furthest from the drive first. To try the task by hand, run `gym-bistable play`.
+
+    Below, `u` is the springs' deformations (m), and `v` the masses' velocities (m/s). The lengths
+    and speeds are those of the default tolerances, and scale with the tolerances.
+
+    ## Action space
+
+    The action is one number, which is clipped to [-1, 1] and applied for `dt` seconds. It is the
+    force as a share of `max_force`. With a stage, it is the acceleration as a share of
+    `max_acceleration`, and the stage stops accelerating at `max_speed`. NaN is an error.
+
+    ## Observation space
+
+    | `observation` | content |
     |---|---|
-    | action | one number, clipped to [-1, 1], times `max_force`, held for `dt`; NaN is an error |
-    | observation, "relative" | `(u - target) / 0.05`, `v / 0.1`, the target's bits as ±1 |
-    | observation, "paper" | positions `x` (m), velocities `v` (m/s), the target's bits as 0 or 1 |
-    | reward | 50 on success, otherwise `-Σ abs(u - target) - 0.5 Σ abs(v)` |
-    | terminated | on success: every `abs(u - target) < 0.005` m and `abs(v) < 0.01` m/s |
-    | truncated | from step `max_steps` on |
-    | start | at rest in another state, or with `u` up to 0.2 m past the wells and `v` to 0.1 m/s |
-    | `info` | `is_success` and `cost`; with limits, also `within_limits` and `limit_use` |
+    | "relative" | `(u - target) / 0.05`, `v / 0.1`, and the target's bits as ±1 |
+    | "paper" | the masses' positions (m), `v`, and the target's bits as 0 or 1 |
+    | "multiscale" | the offsets from the target, coarse and fine; its bits; the springs' forces |
 
-    Lengths and speeds are those of the default tolerances, and scale with them.
-    With a stage, the action is its acceleration, held back at `max_speed`. A rig with inner masses
-    or a lag has more links and masses than springs, and all are observed. A step that takes a share
-    `use` > 1 of the room to a limit costs `2 (use - 1)`, at most 5. That episode goes on, but it is
-    not `within_limits`, and its end is no `is_success`.
+    A rig with inner masses or a lag has more links and masses than springs, and all are observed.
 
-    `reset(options={"start": "111", "target": "010"})` starts a transition; either key may stand
-    alone. Stepping on after a success is allowed, and goes on with the same motion.
+    ## Rewards
 
-    | argument | meaning |
+    | `reward` | value of a step |
     |---|---|
-    | `chain` | a `Chain`, or the path of a chain file |
-    | `springs` | without `chain`: how many of the built-in springs, 1 to 8 |
-    | `eta`, `mass`, `delta0`, ... | any field of `Chain`, laid over the chain |
-    | `max_episode_steps` | Gymnasium's name for `max_steps`; given both, the shorter holds |
-    | `observation` | "relative" or "paper" |
-    | `rest_share` | the share of episodes that start at rest |
-    | `require_hold` | count a success only if the state would then hold without force |
-    | `limit_penalty`, `end_on_breach` | the weight of that cost; whether a breach terminates |
-    | `vary`, `observe_parameters` | ranges to draw each episode's chain from; whether it shows |
-    | `position_noise`, `delay`, `spread` and the other fields of `Noise` | off by default |
-    | `render_mode` | "rgb_array" or "human" |
+    | "paper" | 50 on success, and otherwise `-Σ abs(u - target) - 0.5 Σ abs(v)` |
+    | "bounded" | 1 on success, less a small cost for time and for the logarithm of the distance |
 
-    Each argument is also an attribute. `render_mode`, a mass, loss, load, stiffness or limit of
-    the drive can be set, and the others raise.
+    ## Your own reward or observation
+
+    Pass a function, or its name as "module:name". It receives one object, whose arrays have a row
+    for each of B copies. In a single environment B is 1.
+
+    | attribute | shape | meaning |
+    |---|---|---|
+    | `deformations`, `velocities` | (B, links) | `u` and `v`; an observation gets the sensors' |
+    | `target` | (B, springs) | the bits to write, as 0 and 1 |
+    | `offsets` | (B, 2 links) | `u` and `v` less their values at the target, in tolerances |
+    | `spring_forces` | (B, springs) | each elastic force, roughly in switching forces |
+    | `action`, `success`, `cost`, `reward` | (B,) | for a reward only; `reward` is the paper's |
+
+    A reward function returns the shape (B,), and an observation function (B, k). Another shape, a
+    NaN or an infinity is an error. Neither function changes what counts as a success.
+
+        def gentle(step):
+            return step.reward - 0.1 * step.action**2
+
+        env = gymnasium.make("BistableChain-v0", reward=gentle)
+
+    ## Starting state
+
+    An episode starts at rest in a state other than the target, or else at random, with `u` up to
+    0.2 m past the wells and `v` up to 0.1 m/s. To choose the transition, call
+    `reset(options={"start": "111", "target": "010"})`.
+
+    ## Episode end
+
+    An episode terminates on success: every `abs(u - target) < 0.005` m and `abs(v) < 0.01` m/s.
+    It is truncated from step `max_steps` on. You may step on after either.
+
+    ## Information
+
+    | key | meaning |
+    |---|---|
+    | `is_success` | the step wrote the target, and the episode has broken no limit |
+    | `cost` | 1 if the step broke a limit, and otherwise 0 |
+    | `within_limits` | with limits only: the episode has broken none |
+    | `limit_use` | with limits only: the largest share of the room to a limit that the step used |
+
+    Args:
+        render_mode: "rgb_array", "human" or None.
+        max_episode_steps: Gymnasium's name for `max_steps`. Given both, the shorter applies.
+        chain: A `Chain`, its `to_dict()`, or the path of a chain file.
+        springs: Without `chain`, how many of the built-in springs to use, from 1 to 8. Default 3.
+        observation: A name from the table above, a function, or "module:name". Default "relative".
+        reward: A name from the table above, a function, or "module:name". Default "paper".
+        rest_share: The share of episodes that start at rest. Default 0.5.
+        revisit_share: The share of episodes that start in a state which an earlier episode passed
+            through. It helps a learner explore. Default 0.
+        require_hold: Count a success only if the state then persists with the drive off.
+        limit_penalty: The weight of a cost in the paper's reward: `2 (limit_use - 1)`, at most 5,
+            for each limit that a step breaks. Default 1.
+        end_on_breach: Terminate an episode when it breaks a limit, and charge it for 100 steps.
+        vary: Ranges from which each episode's chain is drawn, such as `{"eta": (0.5, 6.0)}`.
+        observe_parameters: Append the values drawn for `vary` to the observation.
+        position_noise: The standard deviation (m) of each measured position.
+        velocity_noise: The standard deviation (m/s) of each measured velocity.
+        force_noise: The standard deviation of each command, as a share of its limit.
+        spread: The largest relative error of each parameter, drawn for each episode.
+        delay: The number of steps, up to 20, by which every reading is late.
+        positions_only: The sensors give no velocities. With this or `delay`, the observation is a
+            Kalman filter's estimate of the present state.
+        **keywords: Any field of `Chain`, such as `eta`, `mass` or `max_steps`, overrides the chain.
+
+    Noise and flags are off by default. An id may set other defaults: see `gymnasium.spec(id)`.
+    Each argument is also an attribute of `env.unwrapped`. You may assign `render_mode`, and those
+    that `set_parameter` lists. Assigning any other raises an error.
+
+    Raises:
+        InputError: If an argument cannot be used. For an unknown one it is also a `TypeError`.
     """
 
     metadata = METADATA
@@ -71,35 +132,42 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
     ) -> None:
         self._has_own_limit = "max_steps" in keywords
         settings = Settings.from_keywords(**keywords)
-        self.batch = Batch(limited(settings, max_episode_steps, self._has_own_limit), 1)
+        settings = limited(settings, max_episode_steps, only_shorten=self._has_own_limit)
+        self.batch = Batch(settings, 1)
         self.observation_space, self.action_space = self.batch.spaces()
-        self.metadata = {**METADATA, "render_fps": frame_rate(settings.chain)}
+        self.metadata = metadata_of(settings.chain)
         self._screen = Screen(render_mode)
-        self._observation = np.zeros((1, self.batch.observation_size), np.float32)
-        self._reward, self._ending = np.zeros(1), np.zeros((2, 1), bool)
         self._seeded_by: np.random.Generator | None = None
-        self._spec: EnvSpec | None = None
+        # Every step writes into these, since allocating would be much of its time.
+        self._observation = np.zeros((1, self.batch.observation_size), np.float32)
+        self._reward = np.zeros(1)
+        self._endings = np.zeros((2, 1), bool)
 
-    @property
-    def spec(self) -> EnvSpec | None:
-        """Gymnasium's record of this environment, whose `max_episode_steps` is `max_steps`."""
-        return self._spec
-
-    @spec.setter
-    def spec(self, spec: EnvSpec | None) -> None:
+    def _adopt_spec(self, spec: EnvSpec | None) -> None:
+        """Also adopt the time limit of `gymnasium.make`, which assigns the spec."""
         if spec is not None:
-            settings = limited(self.settings, asked_of_make(), self._has_own_limit)
+            limit = limit_given_to_make()
+            settings = limited(self.settings, limit, only_shorten=self._has_own_limit)
             if settings != self.settings:
                 self.batch = Batch(settings, 1)
                 self._seeded_by = None
-            spec = self._described(spec)
-        self._spec = spec
+        super()._adopt_spec(spec)
 
     def reset(
         self, *, seed: int | None = None, options: Info | None = None
     ) -> tuple[Observations, Info]:
+        """Begin an episode.
+
+        Args:
+            seed: Seeds the starts and the noise of this episode and of all later ones.
+            options: Any of "start" and "target", each a string of bits. With `vary`, also "chain",
+                a `Chain` within its ranges.
+
+        Returns:
+            The first observation, and an `info` with the same keys as a step's.
+        """
         super().reset(seed=seed)
-        if self._seeded_by is not self.np_random:
+        if self._seeded_by is not self.np_random:  # a seed was given, or a generator assigned
             self.batch.seed(int(self.np_random.integers(2**63)) if seed is None else seed)
             self._seeded_by = self.np_random
         observation = self.batch.reset(options)[0]
@@ -111,21 +179,33 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
         self._seeded_by = self.np_random
 
     def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
-        batch, ending = self.batch, self._ending
+        """Apply an action for one control step.
+
+        Args:
+            action: One number, which is clipped to [-1, 1].
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and `info`.
+
+        Raises:
+            InputError: If the action is NaN, or is not one number.
+        """
+        batch, endings = self.batch, self._endings
         try:
             batch.actions[...] = action
         except (TypeError, ValueError):
             raise InputError(f"an action is one number, not {action!r}") from None
-        batch.step_into(self._observation, self._reward, ending)
+        batch.step_into(self._observation, self._reward, endings)
         if self._screen.mode == "human":
             self.render()
-        info = step_info(batch, ending[0], _only_value)
+        info = step_info(batch, endings[0], np.ndarray.item)
         observation = batch.with_parameters(self._observation).flatten()
-        return observation, self._reward.item(), ending.item(0), ending.item(1), info
+        return observation, self._reward.item(), endings.item(0), endings.item(1), info
 
     def render(self) -> Frame | None:
-        frame: Frame | None = self._screen.show(self.batch, 0)
-        return frame
+        """Return a frame (height, width, 3) in the mode "rgb_array", or show it in "human"."""
+        return self._screen.show(self.batch, 0)
 
     def close(self) -> None:
+        """Close the window, if one is open."""
         self._screen.close()

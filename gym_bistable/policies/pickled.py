@@ -6,6 +6,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,7 @@ def load_run(run: ZooRun) -> Policy:
         for package in run.arguments.get("gym_packages") or ():
             importlib.import_module(package)
         config = get_saved_hyperparams(str(run.folder / run.env_id))[0]
+        run = replace(run, config=config)  # in which a recipe's own functions are objects again
         wrap = get_wrapper_class(config, "env_wrapper")
         wrap_vector = get_wrapper_class(_without_batching(config), "vec_env_wrapper")
     wrappers: list[Any] = [wrap_vector] if wrap_vector else []

@@ -170,11 +170,14 @@ def _outline(space: gymnasium.Space[Any]) -> str:
     return f"the shape {space.shape}"
 
 
-def _checked(answer: object, shape: tuple[int, ...]) -> NDArray[Any]:
+def _checked(answer: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    """Return a policy's answer as actions of this shape, or refuse it."""
+    if hasattr(answer, "detach"):  # a torch tensor, which may have a graph or be on a GPU
+        answer = answer.detach().cpu()
     try:
         actions = np.asarray(answer)
         unknown = np.isnan(actions)
-    except (TypeError, ValueError, RuntimeError):  # the last is torch's, for a tensor with a graph
+    except (TypeError, ValueError, RuntimeError):  # the last is torch's, for a list of tensors
         raise InputError(
             f"the policy must return an array of numbers of shape {shape}, "
             f"not {' '.join(reprlib.repr(answer).split())}"

@@ -9,8 +9,7 @@ import numpy as np
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol, judge, stopped
 from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.episodes import COMMAND
-from gym_bistable.envs.info import Info
+from gym_bistable.envs.info import Info, has_diverged, last_command
 from gym_bistable.envs.single import BistableChainEnv
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.chain import Chain
@@ -21,7 +20,7 @@ Env = gymnasium.Env[Any, Any]  # wrappers may make anything of the spaces
 
 
 def chain_env(env: object) -> BistableChainEnv:
-    """The package's own environment inside `env`."""
+    """Return the package's own environment inside `env`."""
     inner = getattr(env, "unwrapped", None)
     if not isinstance(inner, BistableChainEnv):
         raise InputError(
@@ -41,7 +40,8 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: Env, transition: Transition, chain: Chain) -> None:
         self._chain_env = chain_env(env)
-        if (noise := self._chain_env.settings.noise).spread or noise.force_noise:
+        noise = self._chain_env.settings.noise
+        if noise.spread or noise.force_noise:
             raise InputError("a score is that of the model: give env no spread and no force_noise")
         super().__init__(self._chain_env)
         self.outer: Env = self if env is self.env else env
@@ -59,38 +59,60 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._written = False
 
     def add_noise(self, noise: Noise, seed: int) -> None:
-        """Then the environment judges its true chain, since no replay would end the same."""
-        inner, self._seed = self._chain_env, seed
-        inner.batch = Batch(replace(inner.settings, noise=noise, require_hold=True), 1)
+        """Add noise, and let the environment judge success, since no replay would end the same."""
+        settings = replace(self._chain_env.settings, noise=noise, require_hold=True)
+        self._chain_env.batch = Batch(settings, 1)
+        self._seed = seed
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        """Begin the transition. A reset after the first step ends the recording instead."""
         self.over = bool(self._commands)
         if not self.over:
             start, target = self._transition
-            member = {"chain": self._chain} if self._chain_env.settings.vary else {}
-            options = {"start": start, "target": target, **member}
-            seed = seed if self._seed is None else self._seed
+            options = {"start": start, "target": target}
+            if self._chain_env.settings.vary:
+                options["chain"] = self._chain
+            if self._seed is not None:
+                seed = self._seed
             self._seen, _ = self.env.reset(seed=seed, options=options)
         return self._seen, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        """Step the chain and record its command, unless the episode is over."""
         if self.over:
             return self._seen, 0.0, False, True, dict(self._info)
-        self._seen, reward, arrived, truncated, self._info = self.env.step(action)
-        chain, episodes = self._chain, self._chain_env.batch.episodes
-        self._commands.append(episodes.drive[COMMAND, 0])
-        written = self._written = self._info["is_success"]
-        if arrived and self._seed is None:
-            end = stopped(chain, episodes.states[:, 0].copy(), self._transition[1])
-            written = end is not None and holds(chain, end)
-        if np.isinf(episodes.peak_use[0, 0]):  # a wreck has no replay
+        self._seen, reward, terminated, truncated, self._info = self.env.step(action)
+        batch = self._chain_env.batch
+        self._commands.append(last_command(batch, 0))
+        if terminated and self._seed is None:
+            self._written = self._would_hold()
+        else:
+            self._written = self._info["is_success"]
+        if has_diverged(batch, 0):  # these commands cannot be replayed
             truncated = True
             del self._commands[1:]
-        self.over = written or truncated or len(self._commands) >= chain.max_steps
-        return self._seen, float(reward), written, self.over and not written, dict(self._info)
+        self.over = self._written or truncated or len(self._commands) >= self._chain.max_steps
+        gave_up = self.over and not self._written
+        return self._seen, float(reward), self._written, gave_up, dict(self._info)
+
+    def _would_hold(self) -> bool:
+        """Return whether the chain is in its target, and stays there with the drive off."""
+        state = np.concatenate([self._chain_env.deformations, self._chain_env.velocities])
+        _, target = self._transition
+        end = stopped(self._chain, state, target)
+        return end is not None and holds(self._chain, end)
 
     def protocol(self) -> Protocol:
-        if self._seed is not None:
-            ends, verdict = self._transition, (self._written,) * 2
-            return Protocol(self._chain, *ends, tuple(self._commands), *verdict, "agent")
-        return judge(self._chain, *self._transition, self._commands, "agent")
+        """Return the recorded commands, with the verdict on them."""
+        start, target = self._transition
+        if self._seed is None:
+            return judge(self._chain, start, target, self._commands, "agent")
+        return Protocol(
+            self._chain,
+            start,
+            target,
+            forces=tuple(self._commands),
+            success=self._written,
+            holds=self._written,
+            method="agent",
+        )

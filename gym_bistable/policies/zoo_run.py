@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from gym_bistable.common.errors import InputError, NoAgentError
 from gym_bistable.control.agent import ACTIVATIONS, Agent, Network
 from gym_bistable.control.score import Score
+from gym_bistable.envs.observations import OBSERVATIONS
 from gym_bistable.envs.registration import IDS
 from gym_bistable.envs.settings import CARRIED, Settings
 from gym_bistable.files.text import read_text
@@ -62,12 +63,16 @@ class ZooRun:
         return cls(folder, env_id, models, arguments, config)
 
     def keywords(self, data: Mapping[str, Any]) -> dict[str, Any]:
-        """What the environment was given beside its id, for the model with this `data`."""
+        """Return the environment's arguments beside its id, for the model with this `data`."""
         keywords = dict(self.arguments.get("env_kwargs") or self.config.get("env_kwargs") or {})
-        keywords.pop("render_mode", None)
+        for name in ("render_mode", "revisit_share"):  # neither bears on what the model does
+            keywords.pop(name, None)
         # `TransferCallback` leaves its rung on the model, where it survives into a later run.
         names = _ladders(self.config) if self.arguments.get("trained_agent") else CARRIED
-        return keywords | {x: data[f"bistable_{x}"] for x in names if f"bistable_{x}" in data}
+        for name in names:
+            if f"bistable_{name}" in data:
+                keywords[name] = data[f"bistable_{name}"]
+        return keywords
 
 
 def _entries(config: Mapping[str, Any], key: str) -> list[tuple[str | None, Any]]:
@@ -85,12 +90,22 @@ def _ladders(config: Mapping[str, Any]) -> list[str]:
 
 
 def load_zoo_run(run: ZooRun) -> Agent:
+    """Return the run's agent, without importing anything that the run names.
+
+    Raises:
+        NoAgentError: If only the run's own code can rebuild its model.
+    """
     if (algorithm := run.arguments.get("algo")) != "td3":
         raise NoAgentError(f"{run.folder} is a run of {algorithm}, and an agent holds only td3")
     if run.env_id not in IDS:
         raise NoAgentError(f"{run.folder} is a run on {run.env_id}, which an agent cannot observe")
-    normalised = (run.folder / run.env_id / "vecnormalize.pkl").exists()
-    if unusable := ["normalize"] * normalised + _unusable(run.config):
+    unusable = _unusable(run.config)
+    if (run.folder / run.env_id / "vecnormalize.pkl").exists():
+        unusable.insert(0, "normalize")
+    observation = run.keywords({}).get("observation", "relative")
+    if not (isinstance(observation, str) and observation in OBSERVATIONS):
+        unusable.append(f"an observation function of its own, {observation}")
+    if unusable:
         raise NoAgentError(
             f"{run.folder} was trained with {unusable[0]}, which an agent cannot hold"
         )
@@ -142,7 +157,9 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
     critics = list(takewhile(len, (_take_network(arrays, f"critic.qf{i}") for i in count())))
     if left := [name for name in arrays if "_target." not in name]:
         raise NoAgentError(f"{path} has weights that an agent cannot hold, such as {left[0]}")
-    settings = Settings.of_id(run.env_id, run.keywords(data))
+    keywords = run.keywords(data)
+    keywords.pop("reward", None)  # an agent needs none, and this one may be the run's own code
+    settings = Settings.of_id(run.env_id, keywords)
     return Agent(
         settings.chain,
         actor,

@@ -1,16 +1,21 @@
 """Decides whether one batch can replace a `VecEnv` with nothing lost."""
 
 import copy
+import pickle
 
+import cloudpickle
 import gymnasium
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 from numpy.typing import ArrayLike
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from gym_bistable.envs.attributes import OneChain
 from gym_bistable.envs.batch import Observations
+from gym_bistable.envs.copies import Copy
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.single import BistableChainEnv
+from gym_bistable.envs.specs import Origin
 from gym_bistable.envs.time_limit import limited
 
 Env = gymnasium.Env[Observations, ArrayLike]
@@ -43,16 +48,26 @@ def shared_settings(venv: VecEnv) -> Settings:
 
     first = _settings_of(venv.envs[0])
     for index, env in enumerate(venv.envs[1:], start=1):
-        settings = _settings_of(env)
-        if settings != first:
-            names = ", ".join(_differing_arguments(first, settings))
-            raise CannotBatchError(f"copy {index} differs from copy 0 in {names}")
+        if names := _differing_arguments(first, _settings_of(env)):
+            raise CannotBatchError(f"copy {index} differs from copy 0 in {', '.join(names)}")
     return first
 
 
 def _differing_arguments(one: Settings, other: Settings) -> list[str]:
+    if one == other:
+        return []
     ours, theirs = one.keywords(), other.keywords()
-    return [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+    return [name for name in ours | theirs if not _is_alike(ours.get(name), theirs.get(name))]
+
+
+def _is_alike(one: object, other: object) -> bool:
+    """Compare functions by content, since `make` copies a `partial` that an id was given."""
+    if one == other or not (callable(one) and callable(other)):
+        return one == other
+    try:
+        return bool(cloudpickle.dumps(one) == cloudpickle.dumps(other))
+    except (pickle.PicklingError, TypeError):
+        return False
 
 
 def _settings_of(env: Env) -> Settings:
@@ -100,14 +115,21 @@ def _check_methods_are_original(instance: object) -> None:
             raise CannotBatchError(f"the method {name} of a {kind.__name__} has been replaced")
 
 
-def rewrapped(env: Env, core: Env) -> Env:
+def rewrapped(env: Env, core: Copy) -> Env:
     """Return `core` inside the wrappers of `env`, with the attributes that a user gave to `env`."""
     if isinstance(env, gymnasium.Wrapper):
         wrapper = copy.copy(env)
         wrapper.env = rewrapped(env.env, core)
+        wrapper._cached_spec = None
         return wrapper
+    assert isinstance(env, OneChain)
+    keeps_spaces = env.observation_space == core.observation_space
     for name, value in vars(env).items():
-        if not name.startswith("_") and name != "batch":
+        is_public = not name.startswith("_") and name != "batch"
+        if is_public and (keeps_spaces or name not in vars(core)):
             vars(core)[name] = value
-    core.spec = env.spec
+    if env._origin is not None:
+        # A limit that came from a `TimeLimit` is no change to the spec, which already lists it.
+        settings = limited(env._origin.settings, core.chain.max_steps, only_shorten=True)
+        core._origin = Origin(env._origin.spec, settings)
     return core

@@ -18,8 +18,8 @@ from gym_bistable.envs.attributes import Configured
 from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.copies import Copies, batch_of
 from gym_bistable.envs.info import Info, reset_info, step_info
-from gym_bistable.envs.rendering import Screen
-from gym_bistable.envs.single import Frame
+from gym_bistable.envs.rendering import Frame, Screen
+from gym_bistable.envs.settings import Settings
 from gym_bistable.physics.arithmetic import Indices
 from gym_bistable.training.sb3.swap import CannotBatchError, Env, rewrapped, shared_settings
 
@@ -264,10 +264,16 @@ def batched(venv: VecEnv) -> VecEnv:
         warnings.warn(f"the copies will step one by one, which is slow: {reason}", stacklevel=2)
         return venv
     assert isinstance(venv, DummyVecEnv)
-    batch = BatchedVecEnv(venv.num_envs, venv.render_mode, **settings.keywords())
-    batch._envs = [rewrapped(env, batch._copies[j]) for j, env in enumerate(venv.envs)]
+    batch = batch_in_place_of(venv, settings)
     for name in _ATTRIBUTES_TAKEN_OVER:
         setattr(batch, name, getattr(venv, name))
+    return batch
+
+
+def batch_in_place_of(venv: DummyVecEnv | BatchedVecEnv, settings: Settings) -> BatchedVecEnv:
+    """Return a batch with these `settings`, whose copies are inside the wrappers of `venv`'s."""
+    batch = BatchedVecEnv(venv.num_envs, venv.render_mode, **settings.keywords())
+    batch._envs = [rewrapped(env, batch._copies[j]) for j, env in enumerate(venv.envs)]
     return batch
 
 
