@@ -42,6 +42,7 @@ class Backwards(BistableChainEnv):
         lambda: Tiring(wrappers.RecordEpisodeStatistics(wrappers.TimeLimit(make(), 50))),
         lambda: Trusted(make()),
         lambda: vec_env.VecCheckNan(BatchedVecEnv(2)),
+        lambda: vec_env.VecNormalize(BatchedVecEnv(2), norm_obs=False),
     ],
 )
 @pytest.mark.parametrize("algorithm", [TD3, DDPG])
@@ -63,12 +64,12 @@ def test_wrappers_that_change_nothing_for_the_policy_pass(env, algorithm):
         ("VecNormalize", lambda: vec_env.VecNormalize(BatchedVecEnv(2))),
     ],
 )
-def test_any_other_wrapper_is_refused_before_training(name, env):
+def test_no_agent_leaves_or_enters_a_model_behind_any_other_wrapper(name, env):
     model = model_on(env())
     with pytest.raises(InputError, match=f"wrapper {name}"):
         agent_from_model(model)
     with pytest.raises(InputError, match=f"wrapper {name}"):
-        model.learn(1000, TransferCallback([2]))
+        model.learn(1000, TransferCallback([2], AGENT))
     assert model.num_timesteps == 0
 
 

@@ -119,7 +119,7 @@ def test_a_restored_ramp_goes_on_exactly():
         if checkpoint.saved:
             state, arrays = checkpoint.saved[0]
             callback.restore(json.loads(json.dumps(state)), arrays)
-            assert len(callback.history.runners_up) == 1
+            assert len(callback.history.ranking) == 2
         model = small_model(BatchedVecEnv(2, eta=0.0, spread=0.05, max_steps=10))
         model.learn(120, [callback, checkpoint])
         buffers.append(model.replay_buffer.observations)

@@ -177,7 +177,7 @@ def test_a_budget_smaller_than_the_refill_is_kept(budget, monkeypatch):
 def test_the_goal_environment_is_refused_for_what_it_is(refused):
     model = TD3("MultiInputPolicy", "BistableChainGoal-v0", buffer_size=9)
     with pytest.raises(InputError, match="dictionary of goals"):
-        model.learn(1, TransferCallback([3]))
+        model.learn(1, TransferCallback([3], AGENT))
     for command in ("train", "tune"):
         refused(f"{command} --env BistableChainGoal-v0", "dictionary of goals", "her.yml")
 

@@ -25,8 +25,10 @@ from gym_bistable.training.pipeline.demonstrations import Library
 from gym_bistable.training.pipeline.lqr import References
 from gym_bistable.training.pipeline.settings import CLONE, DESCEND, PLAN, Phase, Pipeline, phases
 from gym_bistable.training.pipeline.soap import Soap
-from gym_bistable.training.runs.folder import NEWEST_FORMAT, Job, RunFolder
-from gym_bistable.training.runs.history import SCORED_AT_THE_END, History, Stage
+from gym_bistable.training.runs.folder import PIPELINE_FORMAT, Job, RunFolder
+from gym_bistable.training.runs.history import History
+from gym_bistable.training.runs.scoring import SCORED_AT_THE_END
+from gym_bistable.training.runs.stage import Stage
 
 _PLANNED_TOGETHER = 64  # transitions, between two chances of a checkpoint
 _SCORE_EVERY, _TRANSITIONS_PER_UPDATE = 50, 5  # updates; or more, where scoring takes long
@@ -98,6 +100,14 @@ class PipelineRun:
                 if index == self.counters.phase:
                     {CLONE: self._clone, DESCEND: self._descend}.get(phase.kind, self._plan)(phase)
                     self._go_on(phase)
+
+    def best_so_far(self) -> Agent:
+        """Return the best agent on the job's chain, or the latest if none has been scored there."""
+        if self.history.best is not None:
+            return self.history.best
+        own = self.job.settings.chain
+        layers = curriculum.carried(mlp.layers_of(self.net), self.chain, own)
+        return Agent(own, layers, self.activation)
 
     def _go_on(self, ended: Phase) -> None:
         c = self.counters
@@ -207,7 +217,7 @@ class PipelineRun:
         library = [(*ends, self.library.prices.get(ends, math.inf)) for ends in self.library.paths]
         state = {"record": history, "counters": vars(self.counters), "library": library}
         self.folder.save_checkpoint(
-            state | {"format": NEWEST_FORMAT}, best | paths | self._arrays()
+            state | {"format": PIPELINE_FORMAT}, best | paths | self._arrays()
         )
         self.history.save(self.folder.path)
 

@@ -1,111 +1,58 @@
-"""What is known of training on one chain: its learning curve and its best agent so far."""
+"""What is known of training on one chain: its learning curve and its best policy so far."""
 
-import csv
+import copy
 import dataclasses
-import json
+import warnings
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control import agent_file
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.score import Score
 from gym_bistable.files.npz import Arrays, under
-from gym_bistable.files.text import read_json, read_text, write_csv, write_json
-from gym_bistable.physics.family import Family
-from gym_bistable.physics.statics.scored import transitions_of
+from gym_bistable.files.text import write_csv, write_json
+from gym_bistable.training.runs.scoring import (
+    SCORED_WHILE_TRAINING,
+    Writer,
+    final_score,
+    score_while_training,
+)
+from gym_bistable.training.runs.stage import CURVE, FORMAT, RESULT_FILE
+from gym_bistable.training.runs.stage import Stage as Stage
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from gym_bistable.training.sb3.snapshot import Snapshot
+
 WINDOW = 100  # episodes in the success rate
 LEARNED = 0.8  # the success rate that defines the learning time
-SCORED_WHILE_TRAINING = 256  # transitions, where the chain has more
-SCORED_AT_THE_END = 4096
-_MEMBERS = 16
-
-CURVE = (
-    "timesteps",
-    "seconds",
-    "episodes",
-    "success_rate",
-    "solved",
-    "held",
-    "total",
-    "mean_steps",
-)
 
 
-@dataclass(frozen=True, repr=False)
-class Stage:
-    """The outcome of training on one chain.
+@dataclass(frozen=True)
+class Candidate:
+    """A policy with its score while training, and with its model's state if that is at hand."""
 
-    `learning_time` is in episodes, and None if the success rate never reached 0.8. `ending` is
-    "mastered", "budget" or "stopped". `path` is the agent's file, if one was written.
-    """
-
-    agent: Agent
+    writer: Writer
     score: Score
-    curve: list[dict[str, Any]]
-    learning_time: int | None
-    ending: str
-    path: Path | None = None
+    snapshot: "Snapshot | None" = None
 
     @property
-    def eta(self) -> float:
-        return self.agent.chain.eta
-
-    @property
-    def timesteps(self) -> int:
-        return int(self.curve[-1]["timesteps"])
-
-    @property
-    def seconds(self) -> float:
-        return float(self.curve[-1]["seconds"])
-
-    def __repr__(self) -> str:
-        spent = f"{self.timesteps:,} training steps in {self.seconds:.0f} s"
-        return f"{self.score}, after {spent}"
-
-    @classmethod
-    def load(cls, folder: Path) -> "Stage":
-        """What `History.close` wrote, scored again."""
-        path = folder / agent_file.AGENT_FILE
-        agent = agent_file.load_agent_file(path)
-        result = read_json(folder / "result.json", FORMAT)
-        try:
-            rows = csv.DictReader(read_text(folder / "curve.csv", 100).splitlines())
-            curve = [{key: json.loads(row[key] or "null") for key in CURVE} for row in rows]
-            outcome = result["learning_time"], result["ending"]
-        except (json.JSONDecodeError, KeyError) as error:
-            raise InputError(f"the run in {folder} is damaged: {error!r}") from None
-        return cls(agent, final_score(agent), curve, *outcome, path)
-
-    def first(self, column: str) -> dict[str, Any] | None:
-        """The first row of the curve in which every transition was "solved", or "held"."""
-        return next((row for row in self.curve if row[column] == row["total"]), None)
-
-    def summary(self) -> dict[str, Any]:
-        mastered = self.first("held") or {}
-        return {
-            "eta": self.eta,
-            "agent": self.path and str(self.path),
-            **{
-                key: getattr(self, key)
-                for key in ("timesteps", "seconds", "learning_time", "ending")
-            },
-            "mastered_timesteps": mastered.get("timesteps"),
-            "mastered_seconds": mastered.get("seconds"),
-            **self.score.summary(),
-        }
-
-    def to_dict(self) -> dict[str, Any]:
-        return {**self.summary(), **self.score.to_dict()}
+    def agent(self) -> Agent | None:
+        return self.writer if isinstance(self.writer, Agent) else None
 
 
 class History:
-    """Counts episodes, scores agents, and keeps the best: most held, then fewest steps."""
+    """Counts episodes, scores policies, and keeps the best: most held, then fewest steps.
+
+    Args:
+        about: What each agent records about its making.
+        sample: The most transitions in a scoring.
+        finalists: How many of the best policies are kept for `run_off`.
+    """
 
     def __init__(
         self,
@@ -113,17 +60,39 @@ class History:
         sample: int = SCORED_WHILE_TRAINING,
         finalists: int = 1,
     ) -> None:
+        self.about = dict(about or {})
+        self.sample = sample
         self.finalists = finalists
-        self.runners_up: list[tuple[Agent, Score]] = []
-        self._final: Score | None = None
-        self.about, self.sample = dict(about or {}), sample
         self.curve: list[dict[str, Any]] = []
         self.episodes = 0
         self.recent: deque[bool] = deque(maxlen=WINDOW)
         self.learning_time: int | None = None
         self.ending: str | None = None
-        self.best: Agent | None = None
-        self.best_score: Score | None = None
+        self.ranking: list[Candidate] = []  # the best first
+        self._run_off_score: Score | None = None
+
+    @property
+    def best(self) -> Agent | None:
+        """The best policy so far, if it is an `Agent`."""
+        return self.ranking[0].agent if self.ranking else None
+
+    @property
+    def best_score(self) -> Score | None:
+        return self.ranking[0].score if self.ranking else None
+
+    @property
+    def success_rate(self) -> float:
+        """Over the last `WINDOW` episodes, where those not yet run count as failures."""
+        return sum(self.recent) / WINDOW
+
+    @property
+    def mastered(self) -> bool:
+        return self.best_score is not None and self.best_score.complete
+
+    @property
+    def last_scored(self) -> int | None:
+        """The step of the latest scoring."""
+        return self.curve[-1]["timesteps"] if self.curve else None
 
     def count(self, success: bool) -> None:
         """Note the end of a training episode."""
@@ -132,104 +101,142 @@ class History:
         if self.learning_time is None and self.success_rate >= LEARNED:
             self.learning_time = self.episodes
 
-    @property
-    def success_rate(self) -> float:
-        """Episodes not yet run count as failures."""
-        return sum(self.recent) / WINDOW
-
-    @property
-    def mastered(self) -> bool:
-        return self.best_score is not None and self.best_score.complete
-
-    def score(self, agent: Agent, timesteps: int, seconds: float) -> Score:
-        score = score_while_training(agent, self.sample)
-        about = {**self.about, "timesteps": timesteps}
-        ranking = [(self.best, self.best_score)] if self.best and self.best_score else []
-        ranking += [*self.runners_up, (dataclasses.replace(agent, about=about), score)]
-        ranking.sort(key=lambda entry: entry[1].rank, reverse=True)
-        (self.best, self.best_score), *self.runners_up = ranking[: self.finalists]
-        self._final = None
-        row = (timesteps, round(seconds, 2), self.episodes, self.success_rate)
-        self.curve.append(dict(zip(CURVE, (*row, *score.summary().values()), strict=True)))
+    def score(
+        self, writer: Writer, timesteps: int, seconds: float, snapshot: "Snapshot | None" = None
+    ) -> Score:
+        """Score a policy, add a row to the curve, and keep the policy if it is among the best."""
+        score = score_while_training(writer, self.sample)
+        if isinstance(writer, Agent):
+            writer = dataclasses.replace(writer, about={**self.about, "timesteps": timesteps})
+        candidates = [*self.ranking, Candidate(writer, score, snapshot)]
+        candidates.sort(key=lambda candidate: candidate.score.rank, reverse=True)
+        self.ranking = candidates[: self.finalists]
+        self._run_off_score = None
+        row = {
+            "timesteps": timesteps,
+            "seconds": round(seconds, 2),
+            "episodes": self.episodes,
+            "success_rate": self.success_rate,
+        }
+        self.curve.append(row | score.summary())
         return score
 
     def run_off(self) -> None:
-        """Choose the best among the finalists on the large sample, if that tells them apart."""
-        assert self.best is not None
-        assert self.best_score is not None
-        self._final = final_score(self.best)
-        if self._final.total > self.best_score.total:
-            for agent, score in self.runners_up:
-                final = final_score(agent)
-                if final.rank > self._final.rank:
-                    self.best, self.best_score, self._final = agent, score, final
-        self.runners_up = []
+        """Score the finalists on the large sample, if there is one, and keep the winner alone."""
+        leader, *others = self.ranking
+        self.ranking = [leader]  # at once, so that Ctrl-C does not make the run-off begin again
+        self._run_off_score = final_score(leader.writer)
+        if self._run_off_score.total == leader.score.total:
+            return
+        for candidate in others:
+            score = final_score(candidate.writer)
+            if score.rank > self._run_off_score.rank:
+                self.ranking = [candidate]
+                self._run_off_score = score
 
     def note(self) -> str:
-        """The latest score and the best, in a few words."""
+        """Return the latest score and the best, in a few words."""
         if self.best_score is None:
             return "starting"
         return f"now {self.curve[-1]['held']} held; best {self.best_score}"
 
+    def copy(self) -> "History":
+        """Return a history that stays as this one is at present."""
+        twin = copy.copy(self)
+        twin.curve = list(self.curve)
+        twin.recent = self.recent.copy()
+        twin.ranking = list(self.ranking)
+        return twin
+
     def save(self, folder: Path) -> None:
+        """Write the best agent and the curve so far."""
         if self.best is not None:
-            agent_file.save_agent(self.best, folder / agent_file.AGENT_FILE)
+            with _warn_if_unwritable():
+                agent_file.save_agent(self.best, folder / agent_file.AGENT_FILE)
+            self._save_curve(folder)
+
+    def _save_curve(self, folder: Path) -> None:
+        with _warn_if_unwritable():
             write_csv(folder / "curve.csv", CURVE, (row.values() for row in self.curve))
 
     def close(self, ending: str, folder: Path | None) -> Stage:
-        """The final score. A `folder` receives the agent, the curve, its picture and the result."""
-        assert self.best is not None
-        self.ending, score = ending, self._final or final_score(self.best)
-        path = folder and folder / agent_file.AGENT_FILE
-        stage = Stage(self.best, score, self.curve, self.learning_time, ending, path)
+        """Return the outcome. A `folder` gets the agent, the curve, its picture and the result."""
+        self.ending = ending
+        writer = self.ranking[0].writer
+        stage = Stage(
+            agent=self.best,
+            score=self._run_off_score or final_score(writer),
+            curve=self.curve,
+            learning_time=self.learning_time,
+            ending=ending,
+            path=folder / agent_file.AGENT_FILE if folder and self.best else None,
+            _chain=writer.chain,
+        )
         if folder is not None:
-            from gym_bistable.plots.learning import plot_learning
-            from gym_bistable.plots.style import save
-
-            self.save(folder)
-            save(plot_learning(self.curve, stage.agent.chain), folder / "curve.png")
-            write_json(folder / "result.json", {"format": FORMAT, **stage.summary()})
+            self._save_stage(stage, folder)
         return stage
 
+    def _save_stage(self, stage: Stage, folder: Path) -> None:
+        from gym_bistable.plots.learning import plot_learning
+        from gym_bistable.plots.style import save
+
+        if stage.agent and stage.path:
+            agent_file.save_agent(stage.agent, stage.path)
+        self._save_curve(folder)
+        with _warn_if_unwritable():
+            save(plot_learning(self.curve, stage.chain), folder / "curve.png")
+        # Last, since it marks the folder as done.
+        write_json(folder / RESULT_FILE, {"format": FORMAT, **stage.summary()})
+
     def pack(self, prefix: str) -> tuple[dict[str, Any], Arrays]:
-        """The history as JSON, and as arrays whose names begin with `prefix`."""
+        """Return the history as JSON, and as arrays whose names begin with `prefix`."""
         keys = ("about", "sample", "curve", "episodes", "learning_time", "ending")
-        header, arrays = agent_file.pack(self.best) if self.best else (None, {})
-        state = {**{key: getattr(self, key) for key in keys}, "recent": list(self.recent)}
+        state = {key: getattr(self, key) for key in keys}
+        state["recent"] = list(self.recent)
+        headers = []
+        arrays = {}
+        for place, candidate in enumerate(self.ranking):
+            if candidate.agent is None:
+                raise InputError("a checkpoint stores Agents, and none can be made of this model")
+            header, weights = agent_file.pack(candidate.agent)
+            headers.append(header)
+            arrays |= {_prefix_of(place, prefix) + key: value for key, value in weights.items()}
+        state["best"] = headers[0] if headers else None
         if self.finalists > 1:
-            state |= {"finalists": self.finalists, "runners_up": []}
-        for i, (agent, _) in enumerate(self.runners_up):
-            own_header, own_arrays = agent_file.pack(agent)
-            state["runners_up"].append(own_header)
-            arrays |= {f"runner_up{i}.{key}": value for key, value in own_arrays.items()}
-        return {**state, "best": header}, {prefix + key: value for key, value in arrays.items()}
+            state["finalists"] = self.finalists
+            state["runners_up"] = headers[1:]
+        return state, arrays
 
     @classmethod
     def unpack(cls, state: Mapping[str, Any], arrays: Arrays, prefix: str) -> "History":
-        history = cls(state["about"], state.get("sample", SCORED_WHILE_TRAINING))
-        history.curve, history.episodes = state["curve"], state["episodes"]
-        history.learning_time, history.ending = state["learning_time"], state["ending"]
+        """Rebuild a history from what `pack` returned."""
+        history = cls(
+            about=state["about"],
+            sample=state.get("sample", SCORED_WHILE_TRAINING),
+            finalists=state.get("finalists", 1),
+        )
+        history.curve = state["curve"]
+        history.episodes = state["episodes"]
+        history.learning_time = state["learning_time"]
+        history.ending = state["ending"]
         history.recent.extend(state["recent"])
-        if state["best"]:
-            history.best = agent_file.unpack(state["best"], under(prefix, arrays))
-            history.best_score = score_while_training(history.best, history.sample)
-        history.finalists = state.get("finalists", 1)
-        for i, header in enumerate(state.get("runners_up", ())):
-            agent = agent_file.unpack(header, under(f"{prefix}runner_up{i}.", arrays))
-            history.runners_up.append((agent, score_while_training(agent, history.sample)))
+        headers = [state["best"], *state.get("runners_up", ())] if state["best"] else []
+        for place, header in enumerate(headers):
+            agent = agent_file.unpack(header, under(_prefix_of(place, prefix), arrays))
+            history.ranking.append(Candidate(agent, score_while_training(agent, history.sample)))
         return history
 
 
-def score_while_training(agent: Agent, sample: int = SCORED_WHILE_TRAINING) -> Score:
-    """An agent for a family shares the `sample` among a few fixed members."""
-    if not agent.vary:
-        return Score(agent.write_all(transitions_of(agent.chain, sample)))
-    members = enumerate(Family(agent.chain, agent.vary).sample(_MEMBERS, seed=0))
-    own = (agent.on(x).write_all(transitions_of(x, sample // _MEMBERS, seed=i)) for i, x in members)
-    return Score([protocol for protocols in own for protocol in protocols])
+def _prefix_of(place: int, prefix: str) -> str:
+    """Return how the names of a finalist's arrays begin."""
+    return f"{prefix}runner_up{place - 1}." if place else prefix
 
 
-def final_score(agent: Agent) -> Score:
-    if agent.vary:
-        return score_while_training(agent, SCORED_AT_THE_END)
-    return Score(agent.write_all(transitions_of(agent.chain, SCORED_AT_THE_END, seed=1)))
+@contextmanager
+def _warn_if_unwritable() -> Iterator[None]:
+    """Let training go on where a file cannot be replaced, as while a spreadsheet shows it."""
+    try:
+        yield
+    except InputError as error:
+        advice = "Training goes on: close any program that has the file open."
+        warnings.warn(f"{error}. {advice}", stacklevel=3)

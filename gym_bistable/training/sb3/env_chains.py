@@ -1,8 +1,11 @@
-"""Reads and replaces the chains that the copies of an SB3 `VecEnv` simulate."""
+"""Reads and changes the chains that a model's environments simulate."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
+import gymnasium
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 
 from gym_bistable.common.errors import InputError
@@ -10,18 +13,25 @@ from gym_bistable.envs.settings import Settings
 from gym_bistable.physics.chain import Chain
 from gym_bistable.training.sb3.vec_env import batches_of
 
+AnyEnv = VecEnv | gymnasium.Env[Any, Any]
 
-def chains_of(env: VecEnv) -> list[Chain]:
-    """Return each copy's present chain. With `vary`, that is the chain whose values are drawn anew.
+
+def _attribute_of_each(env: AnyEnv, name: str) -> list[Any]:
+    return env.get_attr(name) if isinstance(env, VecEnv) else [env.get_wrapper_attr(name)]
+
+
+def chains_of(env: AnyEnv) -> list[Chain]:
+    """Return each copy's present chain. With `vary`, that is the chain before any values are drawn.
 
     Copies that equal the first share its object, and so whatever it has computed.
     """
-    shared: Settings = env.get_attr("settings", 0)[0]
-    if shared.vary:
-        chains = [settings.chain for settings in env.get_attr("settings")]
+    settings = _attribute_of_each(env, "settings")
+    if settings[0].vary:
+        chains = [own.chain for own in settings]
     else:
-        chains = env.get_attr("chain")
-    return [chains[0] if chain is chains[0] or chain == chains[0] else chain for chain in chains]
+        chains = _attribute_of_each(env, "chain")
+    first = chains[0]
+    return [first if chain is first or chain == first else chain for chain in chains]
 
 
 def settings_of(env: VecEnv) -> Settings:
@@ -32,12 +42,28 @@ def settings_of(env: VecEnv) -> Settings:
     return dataclasses.replace(settings, chain=env.get_attr("chain", 0)[0])
 
 
-def set_chains(env: VecEnv, chains: Sequence[Chain]) -> None:
+def representative_chain(settings: Settings) -> Chain:
+    """Return the settings' chain, or the centre of their ranges if `vary` never draws that one."""
+    family = settings.family
+    if family is None or family.has(settings.chain):
+        return settings.chain
+    return family.member((family.low + family.high) / 2)
+
+
+def set_parameter(env: AnyEnv, name: str, value: float) -> None:
+    """Give every copy this value."""
+    if isinstance(env, VecEnv):
+        env.env_method("set_parameter", name, value)
+    else:
+        env.get_wrapper_attr("set_parameter")(name, value)
+
+
+def set_chains(env: AnyEnv, chains: Sequence[Chain]) -> None:
     """Give each copy its chain, which has the structure of its present one. Episodes go on."""
     if isinstance(env.unwrapped, SubprocVecEnv):
         raise InputError("a ramp cannot reach other processes: use BatchedVecEnv or DummyVecEnv")
     first = 0
-    for batch in batches_of(env):
+    for batch in batches_of(env) if isinstance(env, VecEnv) else _attribute_of_each(env, "batch"):
         own = chains[first : first + batch.size]
         first += batch.size
         before = batch.described.params
@@ -47,3 +73,14 @@ def set_chains(env: VecEnv, chains: Sequence[Chain]) -> None:
             batch.described.assign(dict(enumerate(own)))
             batch._prepare()
         batch._follow(before)
+
+
+def note_rung(model: BaseAlgorithm, name: str, value: float | None) -> None:
+    """Store a ladder's present value on the model, so that a zoo run opens on the right chain.
+
+    None says that the environment has the value with which it was made.
+    """
+    if value is None:
+        vars(model).pop(f"bistable_{name}", None)
+    else:
+        setattr(model, f"bistable_{name}", value)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from gym_bistable.common.progress import Progress
 from gym_bistable.training.runs.folder import Job
-from gym_bistable.training.runs.history import History, Stage
+from gym_bistable.training.runs.history import History
+from gym_bistable.training.runs.stage import Stage
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.zoo_model import learn, log_to_tensorboard, make_model
 
@@ -19,27 +20,30 @@ def hand_over(job: Job, history: History, out: Path, began: float, progress: Pro
     if job.tensorboard:
         log_to_tensorboard(model, out)
     scorer = _Continuation(history, out, began, progress)
-    learn(
-        model,
-        int(job.recipe["n_timesteps"]),
-        [*(x for x in callbacks if not isinstance(x, ScoreCallback)), scorer],
-    )
+    others = [callback for callback in callbacks if not isinstance(callback, ScoreCallback)]
+    learn(model, int(job.recipe["n_timesteps"]), [*others, scorer])
     return scorer.stages[0]
 
 
 class _Continuation(ScoreCallback):
+    """Scores TD3 into the pipeline's history, as if the two were one run."""
+
     def __init__(self, history: History, out: Path, began: float, progress: Progress) -> None:
         super().__init__(history.best, out)
-        self.histories, self.report = [history], progress
-        self._first_step, self._began = -history.curve[-1]["timesteps"], began
+        self.histories = [history]
+        self._report = progress
+        self._first_step = -history.curve[-1]["timesteps"]
+        self._began = began
 
     def _on_training_start(self) -> None:
-        self._carry(self.agent)
+        assert self.agent is not None
+        self._load(self.agent)
+        self._take_over(needs_critics=not self.agent.critics)
 
     def _on_rollout_start(self) -> None:
         super()._on_rollout_start()
         model = self.model
-        self.report(model.num_timesteps, model._total_timesteps, f"TD3: {self.history.note()}")
+        self._report(model.num_timesteps, model._total_timesteps, f"TD3: {self.history.note()}")
 
     def _close(self, ending: str) -> None:
         self._score_if_new()

@@ -3,44 +3,78 @@
 import tempfile
 from typing import Any
 
+from stable_baselines3 import TD3
+
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import progress_bar, silent
+from gym_bistable.control.agent import Agent
 from gym_bistable.training.pipeline.settings import pipeline_for
 from gym_bistable.training.pipeline.trainer import PipelineRun
 from gym_bistable.training.runs.folder import Job, RunFolder
+from gym_bistable.training.sb3.env_chains import settings_of
+from gym_bistable.training.sb3.model_transfer import has_learned
 from gym_bistable.training.sb3.score_callback import ScoreCallback
-from gym_bistable.training.sb3.weights import agent_from_model, shape_of
+from gym_bistable.training.sb3.weights import agent_from_model, load_weights, shape_of
 
 
 class Pretrain(ScoreCallback):
-    """Before TD3's first step, trains its actor on the model: planned paths, cloning and descent.
+    """Trains TD3's actor on the chain's equations before TD3 takes its first step.
 
-    TD3 then fits its critics and trains on, and the model ends with the best actor of all. One that
-    has been trained already is only kept from getting worse. Keywords overrule `pipeline.yml`.
-    The actor's widths are the model's, and its activation must be SiLU.
+    The actor imitates planned paths, and then descends the gradient of their cost. TD3 fits its
+    critics to that actor and trains on, and the model ends with the best actor of all. After
+    Ctrl-C, rl-zoo3 saves the best actor so far.
+
+    A model that was trained already, or was given trained weights by `set_parameters`, keeps them.
+    It is not pretrained, and is only kept from getting worse.
+
+    Args:
+        verbose: 1 shows a progress bar, and 0 nothing.
+        **settings: Keys of `pipeline.yml`, which overrule that file. The widths are the model's.
+
+    Attributes:
+        stages: A list with the outcome, once training has ended.
+
+    Raises:
+        InputError: As `learn` begins, if a key is unknown, the activation is not SiLU, the
+            observation is not "relative", or the environment has `vary`.
     """
+
+    model: TD3
 
     def __init__(self, verbose: int = 1, **settings: Any) -> None:
         super().__init__()
         if wrong := settings.keys() & {"net_arch", "td3"}:
             raise InputError(f"Pretrain takes its {min(wrong)} from the model")
-        self.settings, self.verbose = settings, verbose
+        self.settings = settings
+        self.verbose = verbose
 
     def _on_training_start(self) -> None:
-        agent, env = agent_from_model(self.model), self.training_env.get_attr("settings", 0)[0]
-        if not self.model._n_updates:
-            if agent.activation != "silu" or env.observation != "relative" or env.vary:
-                raise InputError(
-                    "Pretrain needs activation_fn=nn.SiLU, the relative observation, and no vary"
-                )
-            s = pipeline_for(env.chain, **self.settings)
-            s = s.but(net_arch=shape_of(agent)["net_arch"]["pi"])
-            job = Job("route", "", env, {}, self.model.seed or 0)
-            with tempfile.TemporaryDirectory() as folder:
-                run = PipelineRun(job, RunFolder(folder), s)
-                run.learn(progress_bar("Pretraining") if self.verbose else silent)
-            assert run.history.best is not None
-            agent = run.history.best
+        if self.histories:
+            return
+        agent = agent_from_model(self.model)
+        if not has_learned(self.model):
+            agent = self._pretrain(agent)
+        elif self.verbose:
+            print("The model has trained weights, so it is not pretrained")
         self._open(agent, carried=True)
         if self.verbose:
             print(f"TD3 takes over from {self.history.best_score}")
+
+    def _pretrain(self, untrained: Agent) -> Agent:
+        """Return the pipeline's best agent of the same widths."""
+        env = settings_of(self.training_env)
+        if untrained.activation != "silu" or env.observation != "relative" or env.vary:
+            raise InputError(
+                "Pretrain needs activation_fn=nn.SiLU, the relative observation, and no vary"
+            )
+        pipeline = pipeline_for(env.chain, **self.settings)
+        pipeline = pipeline.but(net_arch=shape_of(untrained)["net_arch"]["pi"])
+        job = Job(method="route", env_id="", settings=env, recipe={}, seed=self.model.seed or 0)
+        with tempfile.TemporaryDirectory() as folder:
+            run = PipelineRun(job, RunFolder(folder), pipeline)
+            try:
+                run.learn(progress_bar("Pretraining") if self.verbose else silent)
+            except KeyboardInterrupt:  # after which the zoo saves the model
+                load_weights(self.model, run.best_so_far())
+                raise
+        return run.best_so_far()

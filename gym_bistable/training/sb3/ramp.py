@@ -1,14 +1,17 @@
 """Moves a model's training environments down a ramp of damping."""
 
+import dataclasses
 import math
 import warnings
 
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
 
+from gym_bistable.common.errors import InputError
+from gym_bistable.envs.settings import Settings
+from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.parameters import split_name
 from gym_bistable.training.damping_ramp import Losses, initial_losses, ramped
-from gym_bistable.training.sb3.env_chains import chains_of, set_chains, settings_of
+from gym_bistable.training.sb3.env_chains import chains_of, note_rung, set_chains, settings_of
 
 CHANGES = 150  # of the losses, from the top of a ramp to its foot
 
@@ -23,22 +26,25 @@ class Ramp:
         self.share = share
         self.initial = initial
         self.changes_left = CHANGES if share else 0
-        self._applied = 0  # the `changes_left` that the environments stand at
+        self._applied = 0  # the `changes_left` at which the environments stand
+        self._real_chains: list[Chain] = []
+        self._raised_chains: list[Chain] = []
 
-    def attach(self, model: BaseAlgorithm, env: VecEnv) -> None:
-        """Take note of the real chains, as `learn` begins. This does not change them yet."""
-        self._model = model
-        self._env = env
+    def attach(self, model: BaseAlgorithm) -> None:
+        """Take note of the model, as `learn` begins. This leaves it on the real chains."""
+        assert model.env is not None
         self.lift()
-        self.real_chains = chains_of(env)
+        self._model = model
+        self._env = model.env
         self._losses = self._unvaried_losses()
-        ramped(self.real_chains[0], self._losses, remaining=1.0)  # refuses what cannot be raised
+        ramped(self.real_settings().chain, self._losses, remaining=1.0)  # refuses bad losses
+        note_rung(model, "eta", None)  # that of an earlier ladder
         # A loaded model still has the progress of the run that saved it.
         model._update_current_progress_remaining(model.num_timesteps, model._total_timesteps)
         self._run_ahead = model._current_progress_remaining
 
     def _unvaried_losses(self) -> Losses:
-        settings = settings_of(self._env)
+        settings = self.real_settings()
         varied = {split_name(name)[0] for name in settings.vary or ()}
         losses = self.initial
         if losses is None:
@@ -46,6 +52,13 @@ class Ramp:
         elif clashes := sorted(varied & losses.keys()):
             warnings.warn(f"the ramp leaves {clashes[0]} alone, since vary draws it", stacklevel=2)
         return {name: value for name, value in losses.items() if name not in varied}
+
+    def real_settings(self) -> Settings:
+        """Return the first copy's settings, as they are without the ramp."""
+        settings = settings_of(self._env)
+        if not self._applied:
+            return settings
+        return dataclasses.replace(settings, chain=self._real_chains[0])
 
     def advance(self) -> None:
         """Give the environments the losses that are due at this point of the run."""
@@ -57,18 +70,25 @@ class Ramp:
 
     def apply(self) -> None:
         """Put the environments where `changes_left` says."""
-        self._move_to(self.changes_left)
+        if self.changes_left == self._applied or not self._losses:
+            return
+        present = chains_of(self._env)
+        if not self._applied:
+            self._real_chains = present
+        elif present != self._raised_chains:
+            raise InputError(
+                "the environment's chain was changed during the ramp, which would undo that: "
+                "change it after the ramp, or use ramp=0"
+            )
+        remaining = self.changes_left / CHANGES
+        distinct = {id(chain): chain for chain in self._real_chains}
+        raised = {key: ramped(chain, self._losses, remaining) for key, chain in distinct.items()}
+        self._raised_chains = [raised[id(chain)] for chain in self._real_chains]
+        self._applied = self.changes_left
+        set_chains(self._env, self._raised_chains)
 
     def lift(self) -> None:
         """Give the environments their real chains back."""
-        self._move_to(0)
-
-    def _move_to(self, changes_left: int) -> None:
-        if changes_left == self._applied or not self._losses:
-            return
-        raised = {}
-        for chain in self.real_chains:
-            if id(chain) not in raised:
-                raised[id(chain)] = ramped(chain, self._losses, changes_left / CHANGES)
-        set_chains(self._env, [raised[id(chain)] for chain in self.real_chains])
-        self._applied = changes_left
+        if self._applied:
+            set_chains(self._env, self._real_chains)
+            self._applied = 0

@@ -1,67 +1,89 @@
-"""The callback that carries an agent along a ladder of dampings, or of another parameter."""
+"""The callback that transfers a model along a ladder or a ramp of damping."""
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-import gymnasium
-import numpy as np
-from numpy.typing import ArrayLike
-from stable_baselines3.common.callbacks import EvalCallback
-from stable_baselines3.common.vec_env import VecEnv
-
 from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.control.agent import Agent
-from gym_bistable.envs.batch import Observations
 from gym_bistable.envs.settings import check_carried
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
+from gym_bistable.physics.chain import Chain
 from gym_bistable.policies.loading import as_agent
-from gym_bistable.training.curriculum import (
-    BUDGET,
-    MIN_STEPS,
-    check_etas,
-    halfway,
-    ladder,
-    rung_names,
-)
+from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, halfway, rung_names
 from gym_bistable.training.damping_ramp import Losses, check_losses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
+from gym_bistable.training.runs.history import History
+from gym_bistable.training.runs.stage import RESULT_FILE
 from gym_bistable.training.sb3.callback_tree import evaluators
+from gym_bistable.training.sb3.env_chains import AnyEnv, representative_chain
+from gym_bistable.training.sb3.ladder import Ladder
+from gym_bistable.training.sb3.model_transfer import has_learned, restart_episodes, set_schedule
 from gym_bistable.training.sb3.ramp import Ramp
-from gym_bistable.training.sb3.score_callback import ScoreCallback
+from gym_bistable.training.sb3.score_callback import SCORE_EVERY, ScoreCallback
 
 HALVINGS = 6
-SCORE_EVERY = 10_000  # steps, by default
 RAMP_SCORINGS = 50  # the most in a run with a ramp, by default
-RAMP_FINALISTS = 6  # the actors that are scored again at its end
+RAMP_FINALISTS = 6  # the policies that are scored again at its end
 
 
 class TransferCallback(ScoreCallback):
-    """Moves a TD3 run through the dampings `etas`, carrying the actor, critics and their targets.
+    """Transfers a model from an easy chain to a hard one, and leaves its best policy in it.
 
-    A rung ends as "mastered" once an agent has solved and held every transition and `min_steps`
-    have passed, or else as "budget". Its best agent starts the next rung: every episode
-    restarts, the replay buffer is emptied, and the carried actor refills it before any update.
-    Training stops after the last rung, and `stages` has the outcome of each.
+    It takes TD3, DDPG, SAC, TQC and PPO, with any policy and wrappers. The policy is scored by the
+    package's success rule, from rest and without noise. There are two modes.
 
-    | argument | meaning |
-    |---|---|
-    | `etas` | the dampings (kg/s), in order; rungs are added where a jump is too wide |
-    | `agent` | an `Agent` or its path to start from; by default the model, new or trained |
-    | `budget`, `min_steps` | the most and the fewest steps on one rung, rounded up to a rollout |
-    | `out` | a folder for each rung's files; under rl-zoo3, by default the run's own |
-    | `eval_env` | another environment that should follow; those of `EvalCallback`s always do |
-    | `score_every` | steps between two scorings |
-    | `parameter` | another key of the chain, such as "max_force", whose values `etas` then lists |
-    | `find_ladder` | whether to find the way to `etas`, which is by default the environment's own |
+    A **ladder** (`etas` or `find_ladder`) trains on one value after another. A rung ends as
+    "mastered" once a policy has held every transition and `min_steps` have passed, or else as
+    "budget". Its best policy starts the next rung: every episode restarts, any replay buffer is
+    emptied and refilled, and the learning-rate schedule begins anew. Evaluation environments
+    follow the ladder. Training stops after the last rung.
 
-    To find its way, a new model starts at the chain's natural damping, or for another parameter at
-    the first of `etas`. A rung that spends its budget is tried again after one half as far from the
-    last that was mastered, up to `HALVINGS` times in a run.
+    A **ramp** (`ramp`) begins with higher losses, and lowers them steadily to the chain's own.
+    Episodes, the buffer and the schedule go on undisturbed, and all scoring and evaluation are on
+    the real chain. The run is one stage. At its end, the six best policies are scored again on up
+    to 4,096 transitions, and the winner stays in the model.
 
-    A learning-rate schedule runs anew over each rung's budget.
+    Another `learn` of the same model goes on where the last one ended. Another model begins anew.
+    After Ctrl-C, rl-zoo3 saves the best policy. Elsewhere, call `on_training_end()` to get it.
+
+    Args:
+        etas: The ladder's dampings (kg/s), in order. Rungs are added where a jump is too wide.
+        agent: An `Agent`, or its path, to start a TD3 or DDPG model from. By default training
+            starts from the model as it is, new or trained.
+        budget: The most steps on one rung, rounded up to a rollout.
+        min_steps: The fewest steps on one rung.
+        out: A folder for each stage's `model.zip`, `vecnormalize.pkl`, agent, curve and result.
+            Each rung gets a folder in it. Under rl-zoo3, a ladder uses the run's by default.
+        eval_env: An environment that should follow the ladder, as those of `EvalCallback`s do.
+        score_every: The steps between two scorings. By default 10,000, or with a ramp a fiftieth
+            of the run if that is more.
+        about: What each agent's file records about its making.
+        verbose: 1 prints the outcome of each rung, and 0 nothing.
+        parameter: What the values of `etas` are: any name that `set_parameter` takes, such as
+            "max_force", "rest_share" or "force_noise".
+        find_ladder: Whether to find the way to `etas`, by default the environment's own value. A
+            new model starts at the chain's natural damping, or for another parameter at the first
+            of `etas`. A rung that spends its budget is tried again after one half as far from the
+            last that was mastered, up to six times in a run.
+        ramp: The share of the run, from 0 to 1, over which the losses fall. With 0, the callback
+            only keeps the best policy.
+        ramp_from: The starting values (kg/s) of "eta", "dashpot" or "coupling_dashpot", each one
+            number or a list by cell. A cell that is more damped keeps its own value, and a loss
+            that `vary` draws is left alone. By default they are chosen to suit the chain.
+
+    Attributes:
+        stages: The outcome of each rung, or of the ramp. A stage's `agent` is None where no
+            `Agent` can represent the model.
+        rungs: The ladder's values, with those that were added.
+        replace: Whether results that are already in `out` may be overwritten.
+
+    Raises:
+        InputError: If the arguments do not describe one ladder or one ramp. As `learn` begins, if
+            the environment cannot take a value, or `out` already has a result.
     """
 
     def __init__(
@@ -71,7 +93,7 @@ class TransferCallback(ScoreCallback):
         budget: int = BUDGET,
         min_steps: int = MIN_STEPS,
         out: PathLike | None = None,
-        eval_env: VecEnv | gymnasium.Env[Observations, ArrayLike] | None = None,
+        eval_env: AnyEnv | None = None,
         score_every: int | None = None,
         about: Mapping[str, object] | None = None,
         verbose: int = 1,
@@ -80,120 +102,127 @@ class TransferCallback(ScoreCallback):
         ramp: float | None = None,
         ramp_from: Losses | None = None,
     ) -> None:
-        interval = SCORE_EVERY if score_every is None else score_every
-        super().__init__(as_agent(agent), None if out is None else Path(out), interval, about)
-        self._default_interval = score_every is None
+        if ramp is None:
+            if ramp_from is not None:
+                raise InputError("ramp_from needs a ramp, such as ramp=0.4")
+            if etas is None and not find_ladder:
+                raise InputError("TransferCallback needs etas, find_ladder=True, or a ramp")
+        elif etas is not None or find_ladder or parameter != "eta" or eval_env is not None:
+            raise InputError("a ramp takes no etas, find_ladder, parameter or eval_env")
+        elif real("ramp", ramp, zero_ok=True) > 1:
+            raise InputError(f"ramp is a share of the run, from 0 to 1, not {ramp}")
         self.ramp = ramp
-        self._ramp = None
-        if ramp is not None:
-            if etas is not None or find_ladder or parameter != "eta" or eval_env is not None:
-                raise InputError("a ramp takes no etas, find_ladder, parameter or eval_env")
-            if real("ramp", ramp, zero_ok=True) > 1:
-                raise InputError(f"ramp is a share of the run, from 0 to 1, not {ramp}")
-            self._ramp = Ramp(ramp, None if ramp_from is None else check_losses(ramp_from))
-        elif ramp_from is not None:
-            raise InputError("ramp_from needs a ramp, such as ramp=0.4")
-        elif etas is None and not find_ladder:
-            raise InputError("TransferCallback needs etas, find_ladder=True, or a ramp")
-        self.etas = [] if etas is None else check_etas(etas)
-        self.parameter, self.find_ladder = check_carried(parameter), find_ladder
+        self.ramp_from = None if ramp_from is None else check_losses(ramp_from)
+        self.parameter = check_carried(parameter)
+        self.etas = [] if etas is None else check_etas(etas, parameter)
+        self.find_ladder = find_ladder
         self.budget = whole("budget", budget, 1, MAX_TIMESTEPS)
         self.min_steps = whole("min_steps", min_steps, 0, MAX_TIMESTEPS)
-        self.eval_env, self.verbose = eval_env, verbose
-        self.rungs: list[float] = []
-        self.replace = False  # a resumed run may repeat the rungs since its last checkpoint
-        self._evaluators: list[EvalCallback] = []
+        self.eval_env = eval_env
+        self.replace = False
+        self._has_own_interval = score_every is not None
+        self._zoo_folder: Path | None = None
+        super().__init__(
+            agent=as_agent(agent),
+            out=None if out is None else Path(out),
+            score_every=SCORE_EVERY if score_every is None else score_every,
+            about=about,
+        )
+        self.verbose = verbose
 
-    # The names that release 0.1 gave to `history` and `histories`.
-    record = property(attrgetter("history"))
-    records = property(attrgetter("histories"))
+    def _forget_stages(self) -> None:
+        super()._forget_stages()
+        self.rungs: list[float] = []
+        self._ladder = Ladder(self.parameter, self.etas, self.find_ladder)
+        self._ramp = None if self.ramp is None else Ramp(self.ramp, self.ramp_from)
+        if self.out is self._zoo_folder:
+            self.out = None
+
+    @property
+    def record(self) -> History:
+        """The name that release 0.1 gave to `history`."""
+        return self.history
+
+    @property
+    def records(self) -> list[History]:
+        """The name that release 0.1 gave to `histories`."""
+        return self.histories
 
     def folder(self, index: int) -> Path | None:
-        if self._ramp:
-            return self.out and Path(self.out)
-        return self.out and self.out / rung_names(self.rungs, self.parameter)[index]
+        """Return the folder for the files of the stage with this index, if there is one."""
+        out = super().folder(index)
+        if out is None or self._ramp:
+            return out
+        return out / rung_names(self.rungs, self.parameter)[index]
 
     def progress(self) -> tuple[int, int, str]:
+        """Return the work done, the work in all, and a few words for a progress bar."""
         if self._ramp:
             return super().progress()
-        index = len(self.histories) - 1
         name = "η" if self.parameter == "eta" else self.parameter
-        note = f"{name} = {self.rungs[index]:g}, step {self.steps:,}: {self.history.note()}"
-        return index, len(self.rungs), note
+        note = f"{name} = {self._rung:g}, step {self.steps:,}: {self.history.note()}"
+        return len(self.histories) - 1, len(self.rungs), note
 
-    def _start_ramp(self, ramp: Ramp) -> None:
-        model = self.model
-        ramp.attach(model, self.training_env)
-        if self._default_interval:
-            self.score_every = max(SCORE_EVERY, model._total_timesteps // RAMP_SCORINGS)
-        vars(model).pop("bistable_eta", None)  # the rung of an earlier run
-        if self.histories:  # a checkpoint's episodes are those of the chain as it then was
-            ramp.apply()
-            return
-        self._open(self.agent, carried=self.agent is not None, finalists=RAMP_FINALISTS)
-        if model._n_updates:
-            self._score_if_new()
-
-    def _present_agent(self) -> Agent:
-        agent = super()._present_agent()
-        return agent.on(self._ramp.real_chains[0]) if self._ramp else agent
+    @property
+    def _rung(self) -> float:
+        return self.rungs[len(self.histories) - 1]
 
     def _on_training_start(self) -> None:
         if self._ramp:
             self._start_ramp(self._ramp)
-            return
-        model = self.model
-        self._evaluators = evaluators(self.locals.get("callback"))
-        if self.histories:  # resumed
-            self._set(self.rungs[len(self.histories) - 1])
-            return
+        else:
+            self._start_ladder()
 
-        # `set_parameters` brings the optimiser's state, but not the count of updates.
-        carried = bool(self.agent or model._n_updates or model.critic.optimizer.state)
-        chain, name = self.training_env.get_attr("settings", 0)[0].chain, self.parameter
-        wanted = self.etas or check_etas([getattr(chain, name)])
-        if self.agent is not None:
-            self.agent.on(chain)  # refuses another number of springs
-            chain = chain.replace(**{name: getattr(self.agent.chain, name)})
-        elif not carried:
-            if self.find_ladder and name == "eta":
-                wanted = [
-                    *dict.fromkeys([float(f"{chain.natural_damping:.2g}"), wanted[0]]),
-                    *wanted[1:],
-                ]
-            chain = chain.replace(**{name: wanted[0]})
-        self.rungs = [value for value, _ in ladder(chain, wanted, name)]
+    def _start_ramp(self, ramp: Ramp) -> None:
+        ramp.attach(self.model)
+        if not self._has_own_interval:
+            self.score_every = max(SCORE_EVERY, self.model._total_timesteps // RAMP_SCORINGS)
+        if self.histories:  # a checkpoint's episodes are those of the chain as it then was
+            ramp.apply()
+            return
+        self._check_unused(stages=1)
+        self._open(self.agent, carried=self.agent is not None, finalists=RAMP_FINALISTS)
+        if has_learned(self.model):
+            self._score_if_new()
 
-        saves = (e.best_model_save_path for e in self._evaluators if e.best_model_save_path)
-        if self.out is None and (path := next(saves, None)):
-            self.out = Path(path)
-        for folder in map(self.folder, range(len(self.rungs))):
-            if folder and not self.replace and (folder / "result.json").exists():
-                raise InputError(f"{folder} already holds a rung: choose another folder")
+    def _start_ladder(self) -> None:
+        followers = evaluators(self.locals.get("callback"))
+        self._ladder.attach(self.model, followers, self.eval_env)
+        if self.histories:
+            if self.stop:
+                warnings.warn("the ladder is finished, so training stops at once", stacklevel=2)
+            self._ladder.move_to(self._rung)
+            return
+        carried = self.agent is not None or has_learned(self.model)
+        self.rungs = self._ladder.plan(self.agent, carried)
+        folders = [x.best_model_save_path for x in followers if x.best_model_save_path]
+        if self.out is None and folders:
+            self.out = self._zoo_folder = Path(folders[0])
+        self._check_unused(stages=len(self.rungs))
         self._climb(self.agent, carried)
 
-    def _refill_steps(self) -> int:
-        """At most half of a rung's budget, so that the rest is left for learning."""
-        return min(super()._refill_steps(), -(-self.budget // 2))
+    def _check_unused(self, stages: int) -> None:
+        for index in range(stages):
+            folder = self.folder(index)
+            if folder and not self.replace and (folder / RESULT_FILE).exists():
+                what = "run" if self._ramp else "rung"
+                raise InputError(f"{folder} already holds a {what}: choose another folder")
 
-    def _set(self, value: float) -> None:
-        others = [evaluator.eval_env for evaluator in self._evaluators]
-        for env in (self.training_env, self.eval_env, *others):
-            if isinstance(env, VecEnv):
-                env.env_method("set_parameter", self.parameter, value)
-            elif env is not None:
-                env.get_wrapper_attr("set_parameter")(self.parameter, value)
-        setattr(self.model, f"bistable_{self.parameter}", value)  # saved with the model
+    def _scored_chain(self) -> Chain:
+        if self._ramp:
+            return representative_chain(self._ramp.real_settings())
+        return super()._scored_chain()
+
+    def _refill_steps(self) -> int:
+        """Use at most half of a rung's budget, so that the rest is left for learning."""
+        return min(super()._refill_steps(), math.ceil(self.budget / 2))
 
     def _climb(self, agent: Agent | None, carried: bool) -> None:
-        model = self.model
-        self._set(self.rungs[len(self.histories)])
-        for evaluator in self._evaluators:
-            evaluator.best_mean_reward = -np.inf
-        model._last_obs = np.asarray(self.training_env.reset())
-        for recent in filter(None, (model.ep_info_buffer, model.ep_success_buffer)):
-            recent.clear()
-        model._current_progress_remaining = 1.0
+        """Begin the next rung."""
+        self._ladder.move_to(self.rungs[len(self.histories)])
+        self._ladder.reset_evaluators()
+        restart_episodes(self.model)
+        self.model._current_progress_remaining = 1.0
         self._open(agent, carried)
 
     def _on_rollout_start(self) -> None:
@@ -201,54 +230,66 @@ class TransferCallback(ScoreCallback):
         if self._ramp:
             self._ramp.advance()
             return
-        mastered = self.history.mastered and self.steps >= self.min_steps
-        if self.stop or not (mastered or self.steps >= self.budget):
-            return
+        is_mastered = self.history.mastered and self.steps >= self.min_steps
+        if not self.stop and (is_mastered or self.steps >= self.budget):
+            self._finish_rung()
+
+    def _finish_rung(self) -> None:
         self._score_if_new()
-        self._close("mastered" if self.history.mastered else "budget")
+        is_mastered = self.history.mastered
+        self._close("mastered" if is_mastered else "budget")
         if self.verbose:
             stage = self.stages[-1]
-            how = "mastered" if stage.ending == "mastered" else "budget spent"
-            rung = f"{self.parameter} = {self.rungs[len(self.histories) - 1]:g}"
-            print(f"{rung}: {how} after {stage.timesteps:,} steps; {stage.score}")
-        agent = self._halve() if self.find_ladder and not self.history.mastered else None
+            outcome = "mastered" if is_mastered else "budget spent"
+            rung = f"{self.parameter} = {self._rung:g}"
+            print(f"{rung}: {outcome} after {stage.timesteps:,} steps; {stage.score}")
+        if self.find_ladder and not is_mastered:
+            self._step_back()
         self.stop = len(self.histories) == len(self.rungs)
         if not self.stop:
-            self._climb(agent or self.history.best, carried=True)
+            self._climb(agent=None, carried=True)
 
-    def _halve(self) -> Agent | None:
-        """Put in a rung on the way to the one that failed, and give the agent to go back to."""
+    def _step_back(self) -> None:
+        """Go back to the last policy that mastered a rung, and add a rung on the way from there."""
         done = len(self.histories)
-        good = [i for i, history in enumerate(self.histories) if history.mastered]
-        if done - len(good) > HALVINGS:
-            return None
-        if not good:  # with no way back, the first rung goes on
-            self.rungs.insert(done, self.rungs[done - 1])
-            return None
-        failed = self.rungs[done - 1]
-        self.rungs[done:done] = halfway(self.rungs[good[-1]], failed), failed
-        return self.histories[good[-1]].best
+        mastered = [i for i, history in enumerate(self.histories) if history.mastered]
+        if done - len(mastered) > HALVINGS:
+            return
+        failed = self._rung
+        if not mastered:  # with no way back, the first rung goes on
+            self.rungs.insert(done, failed)
+            return
+        self.rungs[done:done] = [halfway(self.rungs[mastered[-1]], failed), failed]
+        self._restore_best(self.histories[mastered[-1]])
 
     def _on_rollout_end(self) -> None:
         if not self._ramp:
-            self.model._current_progress_remaining = max(0.0, 1 - self.steps / self.budget)
+            set_schedule(self.model, progress_remaining=max(0.0, 1 - self.steps / self.budget))
+
+    def _ending_with_learn(self) -> str:
+        return super()._ending_with_learn() if self._ramp else "stopped"
 
     def _on_training_end(self) -> None:
         if self._ramp:
             self._ramp.lift()
-            super()._on_training_end()
-        elif self.histories and self.history.ending is None:
-            self._close("stopped")
-            if self.verbose:
-                print(f"Training ended on rung {len(self.histories)} of {len(self.rungs)}")
+        elif self.verbose and self.histories and self.history.ending is None:
+            print(f"Training ended on rung {len(self.histories)} of {len(self.rungs)}")
+        super()._on_training_end()
 
     def pack(self) -> tuple[dict[str, Any], Arrays]:
+        """Return the callback's state for a checkpoint, as JSON and as arrays.
+
+        Raises:
+            InputError: If no `Agent` can be made of the model.
+        """
         state, arrays = super().pack()
+        state["rungs"] = self.rungs
         if self._ramp:
             state["ramp_changes_left"] = self._ramp.changes_left
-        return {**state, "rungs": self.rungs}, arrays
+        return state, arrays
 
     def restore(self, state: Mapping[str, Any], arrays: Arrays) -> None:
+        """Go on from the `state` and `arrays` that `pack` returned. Call it before `learn`."""
         self.rungs = state.get("rungs", [])
         if self._ramp:
             self._ramp.changes_left = state.get("ramp_changes_left", 0)

@@ -2,17 +2,22 @@
 
 import copy
 import warnings
-from typing import TypedDict
+from typing import TypedDict, cast
 
+import numpy as np
 import torch
 from gymnasium.spaces import Dict
+from numpy.typing import NDArray
 from stable_baselines3 import TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
-from gym_bistable.common.errors import InputError
+from gym_bistable.common.errors import InputError, NoAgentError
 from gym_bistable.control.agent import Agent, Network
+from gym_bistable.envs.observations import OBSERVATIONS
 from gym_bistable.training.recipes import NO_GOALS
+from gym_bistable.training.sb3.env_chains import representative_chain, settings_of
 from gym_bistable.training.sb3.inspection import (
     ACTIVATIONS,
     Layers,
@@ -32,57 +37,76 @@ class Shape(TypedDict):
     activation_fn: type[nn.Module]
 
 
-def agent_from_model(model: TD3) -> Agent:
-    """A copy of a TD3 model's actor and critics, for the chain that it is training on.
+def agent_from_model(model: BaseAlgorithm) -> Agent:
+    """Copy a model's actor and critics into an `Agent`, which acts as the model does.
 
-    It acts as the model does. If a wrapper or a module would prevent that, this is an error.
+    Args:
+        model: A TD3 or DDPG model that has its environment.
+
+    Returns:
+        An agent for the chain that the environment's first copy has at present. With `vary`, that
+        is the environment's own chain, or the centre of the ranges if they exclude it. Critics
+        that an `Agent` cannot store are left out, with a warning.
+
+    Raises:
+        InputError: If the algorithm, a module, a wrapper or an observation function would make
+            the model act otherwise than an `Agent` can.
     """
     if not isinstance(getattr(model, "policy", None), TD3Policy):
-        raise InputError(f"an agent can be made from a TD3, not from a {type(model).__name__}")
+        raise NoAgentError(f"an agent can be made from a TD3, not from a {type(model).__name__}")
+    model = cast(TD3, model)
     if model.env is None:
         raise InputError("the model has no environment to take the chain from: use model.set_env")
     if isinstance(model.env.observation_space, Dict) and model.env.has_attr("compute_reward"):
-        raise InputError(NO_GOALS)
+        raise NoAgentError(NO_GOALS)
     check_passing(model.env)
+    settings = settings_of(model.env)
+    if not isinstance(settings.observation, str) or settings.observation not in OBSERVATIONS:
+        raise NoAgentError("an agent cannot hold an observation function: keep to SB3's own model")
     try:
         check_acting(model)
         actor = actor_layers(model.actor)
     except Unsupported as reason:
-        raise InputError(f"an agent cannot hold this model: {reason}") from None
-    try:
-        critics = critic_layers(model.critic)
-        if any(len(x.linear) > 1 and x.activation != actor.activation for x in critics):
-            raise Unsupported("their activation is not the actor's")
-    except Unsupported as reason:
-        warnings.warn(f"the agent goes without the critics: {reason}", stacklevel=2)
-        critics = []
-    settings = model.env.get_attr("settings", 0)[0]
-    networks = [_arrays(critic) for critic in critics]
+        raise NoAgentError(f"an agent cannot hold this model: {reason}") from None
     return Agent(
-        settings.chain,
-        _arrays(actor),
-        actor.activation,
-        settings.observation,
-        networks,
+        chain=representative_chain(settings),
+        actor=_arrays(actor),
+        activation=actor.activation,
+        observation=settings.observation,
+        critics=_critics(model, actor.activation),
         vary=settings.observed,
     )
 
 
+def _critics(model: TD3, activation: str) -> list[Network]:
+    """Return the model's critics, or none, with a warning, if an `Agent` cannot store them."""
+    try:
+        critics = critic_layers(model.critic)
+        if any(len(critic.linear) > 1 and critic.activation != activation for critic in critics):
+            raise Unsupported("their activation is not the actor's")
+    except Unsupported as reason:
+        warnings.warn(f"the agent goes without the critics: {reason}", stacklevel=3)
+        return []
+    return [_arrays(critic) for critic in critics]
+
+
 def _arrays(layers: Layers) -> Network:
-    return [
-        (x.weight.float().numpy(force=True).copy(), x.bias.float().numpy(force=True).copy())
-        for x in layers.linear
-    ]
+    return [(_array(layer.weight), _array(layer.bias)) for layer in layers.linear]
+
+
+def _array(tensor: torch.Tensor) -> NDArray[np.float32]:
+    return tensor.float().numpy(force=True).copy()
+
+
+def _widths(network: Network) -> list[int]:
+    return [len(bias) for _, bias in network[:-1]]
 
 
 def shape_of(agent: Agent) -> Shape:
-    """Networks that fit this agent. If it has no critics, two of its actor's widths."""
-    actor, critic = (
-        [len(bias) for _, bias in network[:-1]]
-        for network in (agent.actor, [*agent.critics, agent.actor][0])
-    )
+    """Return networks that fit this agent. If it has no critics, two of its actor's widths."""
+    critic = agent.critics[0] if agent.critics else agent.actor
     return {
-        "net_arch": {"pi": actor, "qf": critic},
+        "net_arch": {"pi": _widths(agent.actor), "qf": _widths(critic)},
         "n_critics": len(agent.critics) or 2,
         "activation_fn": next(k for k, name in ACTIVATIONS.items() if name == agent.activation),
     }
@@ -94,16 +118,7 @@ def load_weights(model: TD3, agent: Agent) -> None:
     They must fill the model's networks exactly, so that no part of one stays random.
     """
     try:
-        pairs = [(actor_layers(x), agent.actor) for x in (model.actor, model.actor_target)]
-        for critic in (model.critic, model.critic_target) if agent.critics else ():
-            if len(networks := critic_layers(critic)) != len(agent.critics):
-                raise Unsupported(f"it has {len(networks)} critics")
-            pairs += zip(networks, agent.critics, strict=True)
-        for layers, arrays in pairs:
-            if [x.weight.shape for x in layers.linear] != [weight.shape for weight, _ in arrays]:
-                raise Unsupported("its layers have other widths")
-            if len(arrays) > 1 and layers.activation != agent.activation:
-                raise Unsupported(f"its activation is {layers.activation}")
+        pairs = _matching_networks(model, agent)
     except Unsupported as reason:
         shape = shape_of(agent)
         raise InputError(
@@ -116,6 +131,24 @@ def load_weights(model: TD3, agent: Agent) -> None:
             for layer, (weight, bias) in zip(layers.linear, arrays, strict=True):
                 layer.weight.copy_(torch.tensor(weight))
                 layer.bias.copy_(torch.tensor(bias))
+
+
+def _matching_networks(model: TD3, agent: Agent) -> list[tuple[Layers, Network]]:
+    """Pair each of the model's networks with the agent's weights for it."""
+    pairs = [(actor_layers(actor), agent.actor) for actor in (model.actor, model.actor_target)]
+    if agent.critics:
+        for critic in (model.critic, model.critic_target):
+            networks = critic_layers(critic)
+            if len(networks) != len(agent.critics):
+                raise Unsupported(f"it has {len(networks)} critics")
+            pairs += zip(networks, agent.critics, strict=True)
+    for layers, arrays in pairs:
+        shapes = [layer.weight.shape for layer in layers.linear]
+        if shapes != [weight.shape for weight, _ in arrays]:
+            raise Unsupported("its layers have other widths")
+        if len(arrays) > 1 and layers.activation != agent.activation:
+            raise Unsupported(f"its activation is {layers.activation}")
+    return pairs
 
 
 def fit_critics(model: TD3, updates: int) -> None:
