@@ -10,7 +10,7 @@ import optuna
 
 from gym_bistable.tuning import search_space
 from gym_bistable.tuning.database import open_storage
-from gym_bistable.tuning.task import Task
+from gym_bistable.tuning.worker import Task
 
 
 def trials_of(location):

@@ -3,8 +3,8 @@ import pytest
 from optuna.distributions import CategoricalDistribution, IntDistribution
 
 from gym_bistable.training.recipes import TD3_FILE, read_recipes
-from gym_bistable.tuning.baseline import RecipeFirst
 from gym_bistable.tuning.search_space import SPACE, apply, narrow, read, suggest
+from gym_bistable.tuning.trials import RecipeFirst
 
 RECIPES = {
     **read_recipes(TD3_FILE),

@@ -13,8 +13,8 @@ from studies import states_of, task, trials_of, wait_for
 from gym_bistable import tune
 from gym_bistable.tuning import database
 from gym_bistable.tuning.database import redact
-from gym_bistable.tuning.process import Worker
-from gym_bistable.tuning.workers import run_workers
+from gym_bistable.tuning.pool import run_workers
+from gym_bistable.tuning.worker import Worker
 
 PASSWORD = "s3cret-word"
 

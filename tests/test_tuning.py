@@ -1,4 +1,5 @@
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import optuna
@@ -11,21 +12,20 @@ from gym_bistable.api.training import make_job
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.control.score import Score
 from gym_bistable.training.recipes import TD3_FILE, load_recipe, read_recipes, settings_of
-from gym_bistable.tuning import search_space, workers
+from gym_bistable.tuning import pool, search_space
 from gym_bistable.tuning.database import open_storage
 from gym_bistable.tuning.objective import _cost, objective
-from gym_bistable.tuning.pruning import WorseThanMedian
+from gym_bistable.tuning.trials import WorseThanMedian
 
 JOURNAL = "study/journal.log"
 RELEASED = Path(__file__).parent / "data/format1/study"
-TAU = {"tau": optuna.distributions.FloatDistribution(0.001, 0.1)}
 _, RECIPE = load_recipe("BistableChain-v0")
 
 
 @pytest.fixture
 def untrained(monkeypatch):
     monkeypatch.setattr("gym_bistable.tuning.study._Trial", studies.Untrained)
-    monkeypatch.setattr(workers, "POLL_SECONDS", 0.1)
+    monkeypatch.setattr(pool, "POLL_SECONDS", 0.1)
 
 
 def test_the_cost_ranks_agents_that_fall_short():
@@ -129,7 +129,7 @@ def test_the_recipe_is_tried_however_often_it_is_interrupted(storage, times, unt
 def test_one_database_keeps_chains_and_recipes_apart(untrained):
     options = {"trials": 1, "storage": "sqlite:///all.db"}
     usual, damped = tune(**options), tune(Chain(eta=3), **options)
-    paper = tune(env_id="BistableChainPaper-v0", space=TAU, **options)
+    paper = tune(env_id="BistableChainPaper-v0", space={"tau": [0.005, 0.1]}, **options)
     assert len({usual.hyperparams, damped.hyperparams, paper.hyperparams}) == 3
     assert paper.baseline == 100.005
     assert tune(Chain(), env_id="BistableChain-v0", **options) == usual
@@ -144,7 +144,7 @@ def test_every_shipped_recipe_can_be_tuned(env_id, monkeypatch):
         return study
 
     class Arguments(list):
-        def __init__(self, job, space, *budget):
+        def __init__(self, job, space, **budget):
             super().__init__([space, job.recipe])
 
     monkeypatch.setattr("gym_bistable.tuning.study._Trial", Arguments)
@@ -161,11 +161,12 @@ def test_a_study_of_format_1_goes_on_even_if_torn(cut, untrained):
     shutil.copytree(RELEASED, "study")
     whole = Path(JOURNAL).read_bytes()
     Path(JOURNAL).write_bytes(whole[: len(whole) - cut])
-    tuned = tune(out="study", trials=10)  # past the sampler's random start
+    with nullcontext() if cut else pytest.warns(UserWarning, match="another release"):
+        tuned = tune(out="study", trials=10)  # past the sampler's random start
     assert Path(JOURNAL).read_bytes().startswith(whole[: whole.rindex(b"\n", 0, -1)])
     # The cut takes the record that ended trial 0.
     assert states_of(JOURNAL) == ["FAIL"] * bool(cut) + ["COMPLETE"] * 10
-    assert tuned.baseline == (100.05 if cut else 200)
+    assert tuned.baseline == (100 + RECIPE["tau"] if cut else 200)
 
 
 @pytest.mark.slow
@@ -176,7 +177,8 @@ def test_a_full_study_that_lost_its_recipes_trial_makes_up_for_it(untrained):
     study = optuna.load_study(study_name=None, storage=storage)
     study.tell(0, state=optuna.trial.TrialState.FAIL)
     study.add_trial(optuna.create_trial(value=150))
-    assert tune(out="study", trials=1).baseline == 100.05
+    with pytest.warns(UserWarning, match="another release"):
+        assert tune(out="study", trials=1).baseline == 100 + RECIPE["tau"]
     assert states_of(JOURNAL) == ["FAIL", "COMPLETE", "COMPLETE"]
 
 

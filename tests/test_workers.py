@@ -15,8 +15,8 @@ from studies import states_of, task, trials_of, wait_for
 
 from gym_bistable import InputError
 from gym_bistable.paper.sweep import Sweeper
-from gym_bistable.tuning import workers
-from gym_bistable.tuning.workers import run_workers
+from gym_bistable.tuning import pool
+from gym_bistable.tuning.pool import run_workers
 
 JOURNAL, SQLITE = "study.log", "sqlite:///study.db"
 
@@ -26,7 +26,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or a 
 
 @pytest.fixture(autouse=True)
 def quick_polls(monkeypatch):
-    monkeypatch.setattr(workers, "POLL_SECONDS", 0.1)
+    monkeypatch.setattr(pool, "POLL_SECONDS", 0.1)
 
 
 def unwatched(study):
@@ -95,8 +95,8 @@ def test_workers_behind_a_launcher_are_known_to_live(monkeypatch):
 
 
 def test_a_killed_command_takes_its_workers_along_and_frees_the_journal():
-    code = f"""import studies, {workers.__name__} as workers
-workers.run_workers(studies.task({JOURNAL!r}, 1, studies.waits_for_go), 1, id)"""
+    code = f"""import studies, {pool.__name__} as pool
+pool.run_workers(studies.task({JOURNAL!r}, 1, studies.waits_for_go), 1, id)"""
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     work = task(JOURNAL, 1, studies.plain)
     with subprocess.Popen([sys.executable, "-c", code], env=env, stderr=subprocess.PIPE) as command:

@@ -25,22 +25,29 @@ from gym_bistable.cli.options import ChainChoice, common_options
 )
 @click.option("--seeds", type=int, help="Training runs in one trial; by default 2.")
 @click.option("--hyperparams", type=Path, metavar="FILE", help="A zoo file to begin from.")
+@click.option(
+    "--space",
+    type=Path,
+    metavar="FILE",
+    help="A YAML file of what to search, with lines such as "
+    '"env_kwargs.force_noise: {low: 0, high: 0.1}" or "batch_size: [128, 256]".',
+)
 @click.option("--env", "env_id", metavar="ID", help="The environment, whose recipe is then used.")
 @common_options
-def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
+def tune(choice: ChainChoice, as_json: bool, space: Path | None, **options: Any) -> bool:
     """Search TD3's settings with Optuna, and leave a zoo file."""
     from gym_bistable.api.training import make_job
     from gym_bistable.policies.loading import as_agent
-    from gym_bistable.tuning import study
+    from gym_bistable.tuning import search_space, study
 
     options["start"] = as_agent(options["start"])
     usual = make_job(None, 0, options["start"], options["hyperparams"], options["env_id"])
     chain = choice.over(usual.settings.chain)
     with working("Tuning") as progress:
-        tuned = study.tune(chain, progress=progress, **options)
+        tuned = study.tune(chain, space=space or search_space.SPACE, progress=progress, **options)
     lines = [f"{tuned}."]
     if tuned.learned:
-        settings = [(name, f"{value:.3g}") for name, value in tuned.best_params.items()]
+        settings = [(name, _shown(value)) for name, value in tuned.best_params.items()]
         lines += [
             table(["setting", "value"], settings),
             f"Pruning ended {tuned.pruned} of the trials; raise --trials for more.",
@@ -48,3 +55,7 @@ def tune(choice: ChainChoice, as_json: bool, **options: Any) -> bool:
         ]
     report(as_json, dataclasses.asdict(tuned), lines)
     return tuned.learned
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

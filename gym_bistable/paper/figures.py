@@ -15,7 +15,7 @@ from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.chain import Chain, check_chain, is_paper_model
 from gym_bistable.physics.states import parse_state
 from gym_bistable.tuning.database import study_name
-from gym_bistable.tuning.workers import MAX_WORKERS
+from gym_bistable.tuning.pool import MAX_WORKERS
 
 FIGURES = {
     "model": model.model,

@@ -14,9 +14,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from gym_bistable.common.progress import Progress
 from gym_bistable.tuning.database import study_name
-from gym_bistable.tuning.recovery import first_attempt, trials_in
-from gym_bistable.tuning.task import Task
-from gym_bistable.tuning.workers import run_workers
+from gym_bistable.tuning.pool import run_workers
+from gym_bistable.tuning.trials import first_attempt, trials_in
+from gym_bistable.tuning.worker import Task
 
 FORMAT = 1
 

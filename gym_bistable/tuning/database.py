@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import logging
 import re
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import cast
 from urllib.parse import unquote
 
 import optuna
@@ -17,6 +19,7 @@ from optuna.storages import (
     RDBStorage,
     RetryHeartbeatStaleTrialCallback,
 )
+from optuna.trial import FrozenTrial
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.tuning.journal import Journal
@@ -26,12 +29,35 @@ GRACE_SECONDS = 20  # of silence, after which a worker counts as dead
 RETRIES = 2
 
 _CONNECT_SECONDS = 10
+_SQLITE_LOCK_SECONDS = 60
+_OPENING_ATTEMPTS = 3
 # Up to the last "@", since people do leave an "@" in a password unescaped.
 _IN_USER = re.compile(r"(://[^:/@]*:)(.*)(?=@)")
 _IN_QUERY = re.compile(r"(\b(?:password|passwd|pwd)=)([^&;]*)", re.IGNORECASE)
 
 
+@contextmanager
+def quiet_optuna() -> Iterator[None]:
+    """Silence Optuna's log and its routine warnings, and give the caller's settings back after."""
+    logger = logging.getLogger("optuna")
+    callers_level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
+            warnings.filterwarnings("ignore", "Heartbeat of storage")  # our workers send their own
+            yield
+    finally:
+        logger.setLevel(callers_level)
+
+
+def record_heartbeat(study: optuna.Study, trial: optuna.Trial | FrozenTrial) -> None:
+    """Tell the study's database that `trial` is still running."""
+    cast(RDBStorage, study._storage).record_heartbeat(trial._trial_id)
+
+
 def redact(url: str) -> str:
+    """Return `url` with any password replaced by stars."""
     return _IN_QUERY.sub(r"\1***", _IN_USER.sub(r"\1***", url))
 
 
@@ -40,7 +66,7 @@ def is_journal(location: str) -> bool:
 
 
 def study_name(kind: str, identity: Mapping[str, object]) -> str:
-    """One name for each `identity`, so that a storage never mixes two chains."""
+    """Return one name for each `identity`, so that a storage never mixes two chains."""
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     return f"gym-bistable-{kind}-{digest[:12]}"
 
@@ -63,11 +89,9 @@ def _unusable(location: str, cause: object) -> InputError:
     return InputError(f"cannot use the storage {redact(location)}: {text}")
 
 
+@quiet_optuna()
 def open_storage(location: str) -> BaseStorage:
-    """A database by its URL, or a journal by a path that ends in `.log`."""
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    warnings.filterwarnings("ignore", category=optuna.exceptions.ExperimentalWarning)
-    warnings.filterwarnings("ignore", "Heartbeat of storage")  # our workers send their own
+    """Open a database by its URL, or a journal by a path that ends in `.log`."""
     try:
         if is_journal(location):
             return JournalStorage(Journal(location))
@@ -78,9 +102,9 @@ def open_storage(location: str) -> BaseStorage:
         with storage_errors(location):
             return _database(location)
     except ImportError as error:
-        driver = (
-            '"psycopg[binary]"' if location.startswith("postgres") else error.name or "its driver"
-        )
+        driver = error.name or "its driver"
+        if location.startswith("postgres"):
+            driver = '"psycopg[binary]"'
         raise _unusable(location, f"the driver is missing: pip install {driver}") from None
     except InputError:
         raise
@@ -92,9 +116,13 @@ def _database(location: str) -> RDBStorage:
     url = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", location)
     if url.startswith("sqlite") and sqlalchemy.make_url(url).database in (None, "", ":memory:"):
         raise ValueError("a study in memory would be lost: name a file")
-    waits = {"sqlite": {"timeout": 60}, "postgr": {"connect_timeout": _CONNECT_SECONDS}}
-    engine = {"pool_pre_ping": True, "connect_args": waits.get(url[:6], {})}
-    for last_try in (False, False, True):
+    timeouts = {}
+    if url.startswith("sqlite"):
+        timeouts["timeout"] = _SQLITE_LOCK_SECONDS
+    elif url.startswith("postgresql"):
+        timeouts["connect_timeout"] = _CONNECT_SECONDS
+    engine = {"pool_pre_ping": True, "connect_args": timeouts}
+    for attempt in range(1, _OPENING_ATTEMPTS + 1):
         try:
             return RDBStorage(
                 url,
@@ -105,9 +133,8 @@ def _database(location: str) -> RDBStorage:
             )
         except (sqlalchemy.exc.DBAPIError, AssertionError) as error:
             # Two workers that find an empty database both create its tables, and one loses.
-            if last_try or not (
-                isinstance(error, AssertionError) or "already exists" in str(error)
-            ):
+            lost_the_race = isinstance(error, AssertionError) or "already exists" in str(error)
+            if attempt == _OPENING_ATTEMPTS or not lost_the_race:
                 raise
             time.sleep(1)
     raise AssertionError("unreachable")

@@ -10,21 +10,29 @@ from optuna.trial import TrialState
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.text import write_csv
-from gym_bistable.physics.chain import KEYS
-from gym_bistable.training.recipes import Recipe, save_recipe, settings_of
+from gym_bistable.training.recipes import save_recipe
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.tuning import search_space
-from gym_bistable.tuning.baseline import is_baseline
-from gym_bistable.tuning.recovery import trials_in
-from gym_bistable.tuning.task import FINISHED
+from gym_bistable.tuning.trials import FINISHED, is_baseline, trials_in
 
 
 @dataclass(frozen=True, repr=False)
 class Tuned:
-    """A study's outcome. Values are in steps, lower being better. `baseline` is the recipe's.
+    """A study's outcome. Values are in steps, and lower is better.
 
-    `values` and `pruned_values` pair each finished trial's number with its value. If no trial
-    held a transition, nothing was `learned`, and the best is the one that came nearest.
+    Attributes:
+        study: The study's name in its storage.
+        trials: How many trials have finished, the pruned ones included.
+        pruned: How many trials were stopped early.
+        best_trial: The number of the best trial.
+        best_value: That trial's value.
+        best_params: That trial's settings, by the names of the search space.
+        baseline: The value of the unchanged recipe, or None if it diverged.
+        hyperparams: The path of a zoo file with the best recipe.
+        values: The number and the value of each complete trial.
+        pruned_values: The number and the last value of each pruned trial.
+        importance: Each setting's share of the differences between the trials.
+        learned: Whether any trial held a transition. If none did, the best came nearest.
     """
 
     study: str
@@ -55,37 +63,27 @@ class Tuned:
 
 
 def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
-    from gym_bistable.plots.style import new_figure, save
-    from gym_bistable.plots.tuning import draw_history, draw_importance
-
-    finished, complete = trials_in(study, *FINISHED), trials_in(study, TrialState.COMPLETE)
+    """Write the study's files into `folder`, and return its outcome."""
+    finished = trials_in(study, *FINISHED)
+    complete = trials_in(study, TrialState.COMPLETE)
     if not complete:
         raise InputError("every trial diverged: run more trials, or narrow the search space")
+    best = study.best_trial
     baseline = next(filter(is_baseline, complete), None)
-    # A failure costs less than a step under `max_steps`, and older studies kept no runs.
-    held = (run["held"] for trial in complete for run in trial.user_attrs.get("runs", ()))
-    learned = any(held) or study.best_value <= job.settings.chain.max_steps - 1
-    best, path = study.best_trial, folder / "td3.yml"
-    standing = f"the {'best' if learned else 'nearest to holding a transition'} of {len(finished)}"
-    comment = f"Trial {best.number}, {standing} in the study {study.study_name}."
-    save_recipe(
-        path, job.env_id, _with_chain(search_space.apply(job.recipe, best.params), job), comment
+    learned = _has_learned(study, job)
+
+    standing = "best" if learned else "nearest to holding a transition"
+    comment = (
+        f"Trial {best.number}, the {standing} of {len(finished)} in the study {study.study_name}."
     )
+    recipe_file = folder / "td3.yml"
+    save_recipe(recipe_file, job.env_id, search_space.apply(job.recipe, best.params), comment)
+    _save_table(study, folder / "trials.csv")
 
-    trials = study.get_trials(deepcopy=False)
-    names = list(dict.fromkeys(name for trial in trials for name in trial.params))
-    rows = [(t.number, t.state.name, t.value, *map(t.params.get, names)) for t in trials]
-    write_csv(folder / "trials.csv", ["trial", "state", "objective", *names], rows)
-    pruned = [(t.number, t.value) for t in finished if t.state is TrialState.PRUNED]
     # The picture draws its line for the recipe from trial 0, so a retry of that stands there too.
-    points = sorted((0 if is_baseline(t) else t.number, t.value) for t in complete)
-    importance, history, bars = _importance(study), new_figure(7, 4), new_figure(7, 4)
-    draw_history(history, points, pruned)
-    save(history, folder / "history.png")
-    draw_importance(bars, importance)
-    save(bars, folder / "importance.png")
-
-    return Tuned(
+    values = sorted((0 if is_baseline(trial) else trial.number, trial.value) for trial in complete)
+    pruned = [(trial.number, trial.value) for trial in trials_in(study, TrialState.PRUNED)]
+    tuned = Tuned(
         study=study.study_name,
         trials=len(finished),
         pruned=len(pruned),
@@ -93,31 +91,58 @@ def report(study: optuna.Study, job: Job, folder: Path) -> Tuned:
         best_value=float(best.values[0]),
         best_params=best.params,
         baseline=baseline.value if baseline else None,
-        hyperparams=str(path),
-        values=points,
+        hyperparams=str(recipe_file),
+        values=values,
         pruned_values=pruned,
-        importance=importance,
+        importance=_importance(study),
         learned=learned,
     )
+    _save_pictures(tuned, folder)
+    return tuned
 
 
-def _with_chain(recipe: Recipe, job: Job) -> Recipe:
-    """The recipe, with whatever sets this chain apart from the recipe's own as `env_kwargs`."""
-    own, usual = job.settings.chain.to_dict(), settings_of(job.env_id, recipe).chain.to_dict()
-    if own != usual and "cells" in own | usual:  # whole, so that nothing of another rig stays
-        others = {k: v for k, v in recipe["env_kwargs"].items() if k not in KEYS}
-        return recipe | {"env_kwargs": others | {"chain": own}}
-    recipe["env_kwargs"] |= {key: value for key, value in own.items() if value != usual.get(key)}
-    return recipe
+def _has_learned(study: optuna.Study, job: Job) -> bool:
+    """Return whether any complete trial held a transition."""
+    for trial in trials_in(study, TrialState.COMPLETE):
+        if any(run["held"] for run in trial.user_attrs.get("runs", ())):
+            return True
+    # Older studies kept no runs. A failure costs less than one step under `max_steps`.
+    return study.best_value <= job.settings.chain.max_steps - 1
+
+
+def _save_table(study: optuna.Study, path: Path) -> None:
+    trials = study.get_trials(deepcopy=False)
+    names = list(dict.fromkeys(name for trial in trials for name in trial.params))
+    rows = []
+    for trial in trials:
+        settings = [trial.params.get(name) for name in names]
+        rows.append([trial.number, trial.state.name, trial.value, *settings])
+    write_csv(path, ["trial", "state", "objective", *names], rows)
+
+
+def _save_pictures(tuned: Tuned, folder: Path) -> None:
+    from gym_bistable.plots.style import new_figure, save
+    from gym_bistable.plots.tuning import draw_history, draw_importance
+
+    history = new_figure(7, 4)
+    draw_history(history, tuned.values, tuned.pruned_values)
+    save(history, folder / "history.png")
+    importance = new_figure(7, 4)
+    draw_importance(importance, tuned.importance)
+    save(importance, folder / "importance.png")
 
 
 def _importance(study: optuna.Study) -> dict[str, float]:
+    """Estimate how much each setting matters. The result is empty if the trials cannot tell."""
     complete = trials_in(study, TrialState.COMPLETE)
-    shared = optuna.search_space.intersection_search_space(complete)
-    if not shared or len({trial.value for trial in complete}) < 2:
+    # The baseline lacks any setting for which the recipe's own value lies outside the space.
+    sampled = [trial for trial in complete if not is_baseline(trial)]
+    names = optuna.search_space.intersection_search_space(sampled).keys()
+    values = {trial.value for trial in complete if names <= trial.params.keys()}
+    if not names or len(values) < 2:
         return {}
     with warnings.catch_warnings(action="ignore"):  # that a short study has few trials
-        # Named, because Optuna 4's default needs scikit-learn.
+        # The evaluator is named, because Optuna 4's default needs scikit-learn.
         return get_param_importances(
-            study, evaluator=PedAnovaImportanceEvaluator(), params=list(shared)
+            study, evaluator=PedAnovaImportanceEvaluator(), params=list(names)
         )
