@@ -11,7 +11,9 @@ import gym_bistable
 
 # The data set has a test of its own.
 SCRIPTS = [
-    x for x in sorted(Path(__file__).parents[1].glob("examples/*.py")) if "minari" not in x.stem
+    path
+    for path in sorted(Path(__file__).parents[1].glob("examples/*.py"))
+    if path.stem not in ("minari_dataset", "design_rig")
 ]
 EXPECTED = {
     "apparatus": r"Wrote 010 in \d+ steps",

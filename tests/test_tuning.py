@@ -1,5 +1,4 @@
 import shutil
-from contextlib import nullcontext
 from pathlib import Path
 
 import optuna
@@ -8,7 +7,7 @@ import studies
 from studies import states_of, trials_of
 
 from gym_bistable import Chain, train, tune, write
-from gym_bistable.api.training import make_job
+from gym_bistable.api.jobs import make_job
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.control.score import Score
 from gym_bistable.training.recipes import TD3_FILE, load_recipe, read_recipes, settings_of
@@ -144,7 +143,7 @@ def test_every_shipped_recipe_can_be_tuned(env_id, monkeypatch):
         return study
 
     class Arguments(list):
-        def __init__(self, job, space, **budget):
+        def __init__(self, job, space, *budget):
             super().__init__([space, job.recipe])
 
     monkeypatch.setattr("gym_bistable.tuning.study._Trial", Arguments)
@@ -161,12 +160,12 @@ def test_a_study_of_format_1_goes_on_even_if_torn(cut, untrained):
     shutil.copytree(RELEASED, "study")
     whole = Path(JOURNAL).read_bytes()
     Path(JOURNAL).write_bytes(whole[: len(whole) - cut])
-    with nullcontext() if cut else pytest.warns(UserWarning, match="another release"):
-        tuned = tune(out="study", trials=10)  # past the sampler's random start
+    tuned = tune(out="study", trials=10)  # past the sampler's random start
+    assert "SOAP" not in Path(tuned.hyperparams).read_text()  # it keeps that release's recipe
     assert Path(JOURNAL).read_bytes().startswith(whole[: whole.rindex(b"\n", 0, -1)])
     # The cut takes the record that ended trial 0.
     assert states_of(JOURNAL) == ["FAIL"] * bool(cut) + ["COMPLETE"] * 10
-    assert tuned.baseline == (100 + RECIPE["tau"] if cut else 200)
+    assert tuned.baseline == (100.05 if cut else 200)
 
 
 @pytest.mark.slow
@@ -177,8 +176,7 @@ def test_a_full_study_that_lost_its_recipes_trial_makes_up_for_it(untrained):
     study = optuna.load_study(study_name=None, storage=storage)
     study.tell(0, state=optuna.trial.TrialState.FAIL)
     study.add_trial(optuna.create_trial(value=150))
-    with pytest.warns(UserWarning, match="another release"):
-        assert tune(out="study", trials=1).baseline == 100 + RECIPE["tau"]
+    assert tune(out="study", trials=1).baseline == 100.05
     assert states_of(JOURNAL) == ["FAIL", "COMPLETE", "COMPLETE"]
 
 

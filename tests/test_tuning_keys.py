@@ -9,7 +9,7 @@ import optuna
 import pytest
 
 from gym_bistable import Chain, InputError, tune
-from gym_bistable.api.training import make_job
+from gym_bistable.api.jobs import make_job
 from gym_bistable.training.recipes import load_recipe, save_recipe, settings_of
 from gym_bistable.tuning import objective, search_space
 from gym_bistable.tuning.recipe_keys import get_value
@@ -52,7 +52,7 @@ def untrained_jobs(monkeypatch):
             base = task.objective.job
             point = search_space.suggest(trial, task.objective.space, base.recipe)
             jobs.append(search_space.job_at(base, point))
-            return 100 - trial.number
+            return 10 - trial.number
 
         study = task.open()
         study.optimize(value, task.missing(study))
@@ -92,17 +92,19 @@ def test_another_width_keeps_the_other_policy_kwargs():
 
 def test_a_space_file_reaches_the_environment_and_the_saved_recipe(cli, untrained_jobs):
     Path("space.yml").write_text(
-        "env_kwargs.force_noise: {low: 0, high: 1}\n"
+        "env_kwargs.force_noise: {low: 0, high: 0.1}\n"
+        "env_kwargs.revisit_share: {low: 0, high: 1}\n"
         "env_kwargs.eta: [5]\n"
         "policy_kwargs.activation_fn: [nn.ReLU]\n"
         "n_steps: {low: 2, high: 4}\n"
     )
     outcome = cli("tune --space space.yml --hyperparams recipe.yml --eta 3 --out study --trials 3")
-    assert "nn.ReLU" in outcome.out
+    assert "nn.ReLU" in outcome.out, outcome.err
     baseline, _, best = untrained_jobs
     assert (baseline.settings.chain.eta, baseline.settings.noise.force_noise) == (3, 0)
     assert best.settings.chain.eta == 5
-    assert 0 < best.settings.noise.force_noise < 1
+    assert 0 < best.settings.noise.force_noise < 0.1
+    assert 0 < best.settings.revisit_share < 1
     assert best.recipe["n_steps"] in (2, 3, 4)
     assert load_recipe(ID, "study/td3.yml")[1] == best.recipe
     assert settings_of(ID, best.recipe) == best.settings
@@ -143,6 +145,15 @@ def test_a_studys_ranges_may_move_but_not_its_choices(untrained_jobs):
     with pytest.raises(InputError, match=r"searches n_steps as .*\(1, 2\)"):
         tune(trials=4, space={"n_steps": [1, 2, 3]}, **OPTIONS)
     assert len(untrained_jobs) == 3
+
+
+def test_a_study_keeps_its_recipe_when_the_shipped_one_changes(untrained_jobs, monkeypatch):
+    tune(out="study", trials=1)
+    monkeypatch.setattr("gym_bistable.api.jobs.recipe_for", lambda *_, **__: RECIPE)
+    tune(Chain(), out="study", trials=2)
+    first, second = untrained_jobs
+    assert second.recipe["n_envs"] == first.recipe["n_envs"] != RECIPE["n_envs"]
+    assert second.settings.observation == first.settings.observation
 
 
 def test_the_callers_logging_and_warnings_are_left_alone(untrained_jobs, caplog):

@@ -54,6 +54,11 @@ def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
 )
+errors_option = click.option(
+    "--errors",
+    metavar="A,B",
+    help="Draw only these errors in trials, such as mass,scale. Trials list those that they drew.",
+)
 scale_option = click.option(
     "--scale",
     metavar="S",

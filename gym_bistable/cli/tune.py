@@ -36,7 +36,7 @@ from gym_bistable.cli.options import ChainChoice, common_options
 @common_options
 def tune(choice: ChainChoice, as_json: bool, space: Path | None, **options: Any) -> bool:
     """Search TD3's settings with Optuna, and leave a zoo file."""
-    from gym_bistable.api.training import make_job
+    from gym_bistable.api.jobs import make_job
     from gym_bistable.policies.loading import as_agent
     from gym_bistable.tuning import search_space, study
 

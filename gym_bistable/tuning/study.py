@@ -1,6 +1,5 @@
 """`tune`: an Optuna study of a TD3 recipe's settings, on one chain."""
 
-import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import optuna
 from optuna.distributions import check_distribution_compatibility
 from optuna.trial import TrialState
 
-from gym_bistable.api.training import make_job
+from gym_bistable.api.jobs import make_job
 from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent
@@ -22,8 +21,15 @@ from gym_bistable.physics.chain import KEYS, Chain
 from gym_bistable.policies.loading import as_agent
 from gym_bistable.training.recipes import Recipe, settings_of
 from gym_bistable.training.runs.folder import Job
+from gym_bistable.training.td3_recipe import PLAIN_FILE
 from gym_bistable.tuning import search_space
-from gym_bistable.tuning.database import quiet_optuna, redact, storage_errors, study_name
+from gym_bistable.tuning.database import (
+    open_storage,
+    quiet_optuna,
+    redact,
+    storage_errors,
+    study_name,
+)
 from gym_bistable.tuning.pool import MAX_WORKERS, run_workers
 from gym_bistable.tuning.report import Tuned, report
 from gym_bistable.tuning.trials import (
@@ -113,10 +119,9 @@ def tune(
         "seeds": None if seeds is None else whole("seeds", seeds, 1, MAX_SEEDS),
     }
     job = make_job(chain, 0, as_agent(start), hyperparams, env_id)
-    job.recipe.setdefault("env_kwargs", {}).setdefault("rest_share", job.settings.rest_share)
     identity = _identity(job, has_own_recipe=bool(hyperparams))
     name = study_name("td3", identity)
-    job = replace(job, recipe=_recipe_with_chain(job))
+    job = _with_explicit_environment(job)
     folder = Path(out or RUNS / f"tune-{name[-6:]}")
     marker = folder / "study.json"
     if not has_marker(marker, name):
@@ -124,27 +129,29 @@ def tune(
         OutputFolder(folder).check_unused(allowed=(*_STORAGE_FILES, *left_by_a_kill))
     distributions = _checked_space(space, job)
 
-    objective = _Trial(job, distributions, seconds=0, seeds=0)  # the stored study has the budget
-    task = Task(
-        location=storage or str(folder / "journal.log"),
-        name=name,
-        trials=trials,
-        objective=objective,
-        sampler=RecipeFirst(search_space.read(job.recipe, distributions)),
-        pruner=WorseThanMedian(),
-    )
-    with storage_errors(task.location):
-        study = task.open()
+    location = storage or str(folder / "journal.log")
+    with storage_errors(location):
+        study = optuna.create_study(
+            storage=open_storage(location), study_name=name, load_if_exists=True
+        )
         if "budget" not in study.user_attrs:
             _describe_new_study(study, job, identity, asked_budget)
         check_format(f"the study {name}", study.user_attrs, FORMAT)
         budget = _agreed_budget(study, asked_budget)
-        objective.seconds = budget["seconds"]
-        objective.seeds = int(budget["seeds"])
+        if not hyperparams and study.user_attrs.get("recipe") != job.recipe:
+            job = _job_of_study(study, job)
+            distributions = _checked_space(space, job)
         _check_same_choices(study, distributions)
-        if not hyperparams:
-            _warn_of_another_recipe(study, job.recipe)
-        write_marker(marker, name, {"storage": redact(task.location), **identity, **budget})
+        write_marker(marker, name, {"storage": redact(location), **identity, **budget})
+
+        task = Task(
+            location=location,
+            name=name,
+            trials=trials,
+            objective=_Trial(job, distributions, budget["seconds"], int(budget["seeds"])),
+            sampler=RecipeFirst(search_space.read(job.recipe, distributions)),
+            pruner=WorseThanMedian(),
+        )
         study = _finish_study(study, task, workers, progress)
         return report(study, job, folder)
 
@@ -158,22 +165,27 @@ def _identity(job: Job, has_own_recipe: bool) -> dict[str, object]:
     if job.env_id != make_job(job.settings.chain, 0, job.start).env_id:
         identity["env_id"] = job.env_id
     if has_own_recipe:
-        identity["recipe"] = job.recipe
+        identity["recipe"] = _recipe_with_rest_share(job)
     return identity
 
 
-def _recipe_with_chain(job: Job) -> Recipe:
-    """Return the job's recipe, with `env_kwargs` that rebuild the job's own chain."""
-    keywords = job.recipe["env_kwargs"]
+def _recipe_with_rest_share(job: Job) -> Recipe:
+    """Return the job's recipe with its `rest_share` spelled out, since that is searched."""
+    keywords = job.recipe.get("env_kwargs", {}) | {"rest_share": job.settings.rest_share}
+    return job.recipe | {"env_kwargs": keywords}
+
+
+def _with_explicit_environment(job: Job) -> Job:
+    """Return the job with a recipe whose `env_kwargs` rebuild the job's own chain."""
+    keywords = _recipe_with_rest_share(job)["env_kwargs"]
     own = job.settings.chain.to_dict()
     usual = settings_of(job.env_id, job.recipe).chain.to_dict()
-    if own == usual:
-        return job.recipe
-    if "cells" in own or usual.keys() - own.keys():  # whole, so that nothing of the other stays
-        others = {key: value for key, value in keywords.items() if key not in KEYS}
-        return job.recipe | {"env_kwargs": others | {"chain": own}}
     differences = {key: value for key, value in own.items() if value != usual.get(key)}
-    return job.recipe | {"env_kwargs": keywords | differences}
+    if (differences and "cells" in own) or usual.keys() - own.keys():
+        # The chain is given whole, so that nothing of the recipe's own chain stays.
+        keywords = {key: value for key, value in keywords.items() if key not in KEYS}
+        differences = {"chain": own}
+    return replace(job, recipe=job.recipe | {"env_kwargs": keywords | differences})
 
 
 def _checked_space(space: Mapping[str, Any] | PathLike, job: Job) -> search_space.Space:
@@ -230,13 +242,18 @@ def _check_same_choices(study: optuna.Study, space: search_space.Space) -> None:
                 ) from None
 
 
-def _warn_of_another_recipe(study: optuna.Study, recipe: Recipe) -> None:
-    if trials_in(study, *FINISHED) and study.user_attrs.get("recipe") != recipe:
-        warnings.warn(
-            "this study began with the td3.yml of another release, so its old and new trials "
-            "differ in more than the searched settings. For a fair comparison, begin a new study",
-            stacklevel=4,
-        )
+def _job_of_study(study: optuna.Study, job: Job) -> Job:
+    """Return the job with the shipped recipe that the study began with. Ours may have changed."""
+    if "recipe" in study.user_attrs:
+        recipe = study.user_attrs["recipe"]
+        settings = replace(settings_of(job.env_id, recipe), chain=job.settings.chain)
+        return replace(job, recipe=recipe, settings=settings)
+    # Releases up to 0.3 stored no recipe. Theirs is the paper's, or the one in the plain file.
+    if job.settings.observation == "paper":
+        return job
+    return _with_explicit_environment(
+        make_job(job.settings.chain, 0, job.start, PLAIN_FILE, job.env_id)
+    )
 
 
 def _finish_study(
