@@ -1,32 +1,54 @@
-"""The environments, the kernel and `write`, each beside its peer."""
+"""The environments, the kernel and `write`, each beside its peer.
 
+Jobs on one thread are timed in processor time. JAX is measured if `jax` is installed.
+"""
+
+import importlib.util
 import re
 import subprocess
 import sys
+import time
+from functools import partial
 
 import gymnasium
 import mujoco
 import numba
 import numpy as np
+import peak
 from mujoco import rollout
-from numba.extending import intrinsic
 from timing import interleaved, row, speed_up, stepper
 
 from gym_bistable import Chain
 from gym_bistable.common import threads
 from gym_bistable.physics import equations
-from gym_bistable.physics.dynamics import kernels, tracing
+from gym_bistable.physics.dynamics import kernels
+
+on_one_core = partial(interleaved, clock=time.process_time)
 
 
 def environments():
-    t = interleaved(
+    t = on_one_core(
         {x: stepper(gymnasium.make(x), 4000) for x in ("BistableChain-v0", "Acrobot-v1")}
     )
     yield speed_up("one environment / Acrobot-v1", *t.values(), (4000, 4000))
-    ours = gymnasium.make_vec("BistableChain-v0", 4096, threads=1)
-    peer = gymnasium.make_vec("CartPole-v1", 4096)
-    t = interleaved({env: stepper(env, 400) for env in (ours, peer)})
-    yield speed_up("4,096 environments / batched CartPole-v1", *t.values(), (4096 * 400,) * 2)
+
+
+def against_jax():
+    """JAX may use several threads, and its processor time is that of them all."""
+    if importlib.util.find_spec("jax") is None:
+        print("JAX is not installed, so it is left out: pip install jax", file=sys.stderr)
+        return
+    import jax_chain
+
+    jax_chain.check_agreement()
+    n_envs, steps = 4096, 200
+    jobs = {dtype: jax_chain.stepper(n_envs, steps, dtype) for dtype in ("float64", "float32")}
+    jobs["ours"] = stepper(gymnasium.make_vec("BistableChain-v0", n_envs, threads=1), steps)
+    seconds = on_one_core(jobs)
+    ours = seconds.pop("ours")
+    for dtype, peer in seconds.items():
+        name = f"4,096 environments / the same in JAX, {dtype}"
+        yield speed_up(name, ours, peer, (n_envs * steps,) * 2)
 
 
 def own_chains():
@@ -34,14 +56,14 @@ def own_chains():
     envs = [
         gymnasium.make_vec("BistableChain-v0", 4096, threads=1, chains=x) for x in (chains, None)
     ]
-    t = interleaved({env: stepper(env, 400) for env in envs})
+    t = on_one_core({env: stepper(env, 400) for env in envs})
     yield speed_up("a chain for each copy / one for all", *t.values(), (4096 * 400,) * 2)
 
 
 def states():
     env = gymnasium.make("BistableChain-v0")
     steps, inner = stepper(env, 4000), env.unwrapped
-    t = interleaved(
+    t = on_one_core(
         {"state": lambda: [inner.set_state(inner.get_state()) for _ in range(2000)], "step": steps}
     )
     yield speed_up("get_state or set_state / a step", *t.values(), (4000, 4000))
@@ -77,7 +99,7 @@ def rigs():
     pushes = np.random.default_rng(0).normal(size=(copies, 100, 1))
     data, pushes = mujoco.MjData(model), pushes.repeat(chain.rk4_substeps, axis=1)
     start = np.zeros((copies, mujoco.mj_stateSize(model, mujoco.mjtState.mjSTATE_FULLPHYSICS)))
-    t = interleaved(
+    t = on_one_core(
         {"ours": stepper(ours, 100), "peer": lambda: rollout.rollout(model, data, start, pushes)}
     )
     yield speed_up("1,024 shell rigs / MuJoCo's rollout", *t.values(), (102_400, 100 * copies))
@@ -102,22 +124,6 @@ def operations(chain):
     return count * chain.rk4_substeps
 
 
-def multiply_adds(width):
-    """2e9 fused multiply-adds, on twelve independent vectors of `width` numbers."""
-
-    def generate(context, builder, signature, args):
-        handle, values, rounds = zip(signature.args, args, strict=True)
-        code = tracing._Machine(context, builder, width, handle, args[2].type(0))
-        end = code.repeat(
-            rounds, lambda rows: [x * 0.5 + 0.25 for x in rows], code.load(values, 12)
-        )
-        code.store(values, end)
-
-    loop = intrinsic(lambda _, a, b, c: (numba.void(a, b, c), generate))
-    run = numba.njit(lambda a, b, c: loop(a, b, c))
-    return lambda: run(Chain().model.handle, np.ones((12, width)), 2_000_000_000 // (12 * width))
-
-
 def kernel():
     chain = Chain()
 
@@ -139,11 +145,9 @@ def kernel():
             for _ in range(calls)
         ]
 
-    peaks = {width: multiply_adds(width) for width in (2, 4, 8)}  # one fits the registers
-    t = interleaved({"ours": mover(4096, 500, 1), **peaks})
-    work = (4096 * 500 * operations(chain), 4e9)
-    peak = min((t[width] for width in peaks), key=sum)
-    result = speed_up("kernel's FLOP/s / the core's peak", t["ours"], peak, work)
+    t = on_one_core({"ours": mover(4096, 500, 1), **peak.peak_jobs()})
+    work = (4096 * 500 * operations(chain), peak.OPERATIONS)
+    result = speed_up("kernel's FLOP/s / the core's peak", t["ours"], peak.peak_seconds(t), work)
     fresh = numba.njit(kernels.advance.py_func)  # cached code cannot be inspected
     fresh.compile(kernels.advance.signatures[0])
     widest = re.findall(
@@ -179,5 +183,5 @@ def start_up():
 
 
 def measure():
-    for part in (environments, own_chains, states, rigs, kernel, start_up):
+    for part in (environments, against_jax, own_chains, states, rigs, kernel, start_up):
         yield from part()

@@ -22,14 +22,14 @@ def stepper(env, steps):
     return run
 
 
-def interleaved(jobs, repeats=9, warm_up=True):
+def interleaved(jobs, repeats=9, warm_up=True, clock=time.perf_counter):
     """Each job's seconds in each round. With `warm_up`, an untimed round comes first."""
     seconds = {name: [] for name in jobs}
     for _ in range(repeats + warm_up):
         for name, job in jobs.items():
-            began = time.perf_counter()
+            began = clock()
             job()
-            seconds[name].append(time.perf_counter() - began)
+            seconds[name].append(clock() - began)
     return {name: values[-repeats:] for name, values in seconds.items()}
 
 
@@ -40,7 +40,10 @@ def row(name, ratios, **figures):
 
 
 def show(result):
-    print("{ratio:8.3g} ({low:.3g} to {high:.3g})  {name}".format(**result), flush=True)
+    line = "{ratio:8.3g} ({low:.3g} to {high:.3g})  {name}"
+    if "peer_per_second" in result:
+        line += ": {ours_per_second:.3g} and {peer_per_second:.3g} a second"
+    print(line.format(**result), flush=True)
 
 
 def speed_up(name, ours, peer, work=(1, 1)):
