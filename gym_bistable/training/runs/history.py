@@ -194,7 +194,7 @@ class History:
         state = {key: getattr(self, key) for key in keys}
         state["recent"] = list(self.recent)
         headers = []
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for place, candidate in enumerate(self.ranking):
             if candidate.agent is None:
                 raise InputError("a checkpoint stores Agents, and none can be made of this model")

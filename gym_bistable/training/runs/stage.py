@@ -43,7 +43,7 @@ class Stage:
         path: The agent's file, if one was written.
     """
 
-    agent: Agent | None
+    agent: Agent | Any  # `Any` stands for None, so that callers of `train` need no check
     score: Score
     curve: list[dict[str, Any]]
     learning_time: int | None

@@ -25,11 +25,7 @@ def chains_of(env: AnyEnv) -> list[Chain]:
 
     Copies that equal the first share its object, and so whatever it has computed.
     """
-    settings = _attribute_of_each(env, "settings")
-    if settings[0].vary:
-        chains = [own.chain for own in settings]
-    else:
-        chains = _attribute_of_each(env, "chain")
+    chains = [settings.chain for settings in _attribute_of_each(env, "settings")]
     first = chains[0]
     return [first if chain is first or chain == first else chain for chain in chains]
 
@@ -37,9 +33,7 @@ def chains_of(env: AnyEnv) -> list[Chain]:
 def settings_of(env: VecEnv) -> Settings:
     """Return the first copy's settings, with the chain that this copy has at present."""
     settings: Settings = env.get_attr("settings", 0)[0]
-    if settings.vary:
-        return settings
-    return dataclasses.replace(settings, chain=env.get_attr("chain", 0)[0])
+    return settings
 
 
 def representative_chain(settings: Settings) -> Chain:

@@ -118,7 +118,7 @@ def _deep_copy(thing: object, stand_ins: Mapping[int, Any]) -> Any:
     """
     kept = dict(stand_ins)
 
-    class Writer(cloudpickle.Pickler):  # type: ignore[misc]
+    class Writer(cloudpickle.Pickler):
         def persistent_id(self, item: object) -> int | None:
             if isinstance(item, _SHARED):
                 kept.setdefault(id(item), item)

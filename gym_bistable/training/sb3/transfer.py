@@ -26,8 +26,8 @@ from gym_bistable.training.sb3.ramp import Ramp
 from gym_bistable.training.sb3.score_callback import SCORE_EVERY, ScoreCallback
 
 HALVINGS = 6
-RAMP_SCORINGS = 50  # the most in a run with a ramp, by default
-RAMP_FINALISTS = 6  # the policies that are scored again at its end
+RAMP_SCORINGS = 20  # the most in a run with a ramp, by default
+RAMP_FINALISTS = 5  # the policies that are scored again at its end
 
 
 class TransferCallback(ScoreCallback):
@@ -44,7 +44,7 @@ class TransferCallback(ScoreCallback):
 
     A **ramp** (`ramp`) begins with higher losses, and lowers them steadily to the chain's own.
     Episodes, the buffer and the schedule go on undisturbed, and all scoring and evaluation are on
-    the real chain. The run is one stage. At its end, the six best policies are scored again on up
+    the real chain. The run is one stage. At its end, the five best policies are scored again on up
     to 4,096 transitions, and the winner stays in the model.
 
     Another `learn` of the same model goes on where the last one ended. Another model begins anew.
@@ -59,7 +59,7 @@ class TransferCallback(ScoreCallback):
         out: A folder for each stage's `model.zip`, `vecnormalize.pkl`, agent, curve and result.
             Each rung gets a folder in it. Under rl-zoo3, a ladder uses the run's by default.
         eval_env: An environment that should follow the ladder, as those of `EvalCallback`s do.
-        score_every: The steps between two scorings. By default 10,000, or with a ramp a fiftieth
+        score_every: The steps between two scorings. By default 10,000, or with a ramp a twentieth
             of the run if that is more.
         about: What each agent's file records about its making.
         verbose: 1 prints the outcome of each rung, and 0 nothing.
