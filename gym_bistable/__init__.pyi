@@ -29,6 +29,7 @@ from .physics.statics.quasistatic import slow_forcing as slow_forcing
 from .physics.statics.quasistatic import wells_from_fields as wells_from_fields
 from .policies.loading import load_agent as load_agent
 from .simulation.noise import Noise as Noise
+from .simulation.pulses import sweep as sweep
 from .simulation.trajectory import Trajectory as Trajectory
 from .simulation.trajectory import simulate as simulate
 from .suite.entry import benchmark as benchmark

@@ -21,12 +21,12 @@ from gym_bistable import (
     write,
 )
 from gym_bistable.api.waveforms import checked_waveform
-from gym_bistable.control.bench import begin_trials, usual_noise
-from gym_bistable.envs.settings import Settings
+from gym_bistable.control.bench import usual_noise
 from gym_bistable.physics import equations
 from gym_bistable.physics.dynamics.motion import at_rest, stage_position
 from gym_bistable.physics.model import plain_system
 from gym_bistable.planning import robust
+from gym_bistable.simulation.errors import ErrorModel
 
 pytestmark = pytest.mark.slow
 
@@ -35,12 +35,13 @@ SHELLS = f"--chain {EXAMPLES}/shells.toml"
 
 def test_trials_draw_a_real_bench_s_errors():
     chain = example("shells")
-    batch, _ = begin_trials(Settings(chain, noise=Noise(spread=1e-9)), [("010", "011")] * 400, 0)
-    system = plain_system(batch.handle, batch.episodes.params[:, :400])
-    parked = (batch.episodes.states[:3, :400] - chain.rest("010")[:, None]).sum(axis=0)
+    flaws = ("loop", "curve", "extrapolation", "gain", "home_offset", "lag")
+    chains = ErrorModel(chain, usual_noise(chain, flaws)).draw("010", size=400, seed=0)
+    system = plain_system(chains.chain.model.handle, chains.params[:, :400])
+    parked = (chains.states[:3, :400] - chain.rest("010")[:, None]).sum(axis=0)
     assert [parked.min(), parked.max()] == pytest.approx([-5e-4, 5e-4], rel=0.05)
     assert system.p.loop[1].max() == pytest.approx(0.31, rel=0.05)
-    assert 0 < np.ptp(batch.episodes.drive[1, :400]) <= 0.004
+    assert 0 < np.ptp(chains.gains) <= 0.004
     assert np.ptp(system.p.servo_drag) > 0
 
     def share(u):

@@ -10,18 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.control.protocol import Protocol, judge, stopped
+from gym_bistable.control.protocol import Protocol, judge, stopped_near
 from gym_bistable.envs.batch import Batch
-from gym_bistable.envs.episodes import COMMAND
-from gym_bistable.envs.observations import OBSERVATIONS, builtin_size
-from gym_bistable.envs.readings import Readings, Targets
+from gym_bistable.envs.observations import (
+    OBSERVATIONS,
+    builtin_size,
+    multiscale_from_relative,
+    multiscale_of_state,
+)
 from gym_bistable.envs.settings import Settings, for_feedback
-from gym_bistable.envs.task import governed, observation, observation_frame
+from gym_bistable.envs.task import governed, observation, observation_frame, observation_size
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import (
     at_rest,
-    braking,
     holds,
     interpreted,
     is_short,
@@ -30,6 +32,8 @@ from gym_bistable.physics.dynamics.motion import (
 from gym_bistable.physics.equilibrium import in_wells
 from gym_bistable.physics.family import Family, Ranges, checked_ranges
 from gym_bistable.physics.states import Transition, parse_state
+from gym_bistable.simulation.rollout import rollout
+from gym_bistable.simulation.streams import Flags
 
 # Layers from input to output, each a weight (outputs, inputs) and a bias (outputs,).
 Network = Sequence[tuple[NDArray[np.float32], NDArray[np.float32]]]
@@ -97,6 +101,8 @@ class Agent:
     def act(self, observations: ArrayLike) -> Floats:
         """Actions (...,) in [-1, 1] for an environment's observations (..., size)."""
         x = np.asarray(observations, float)
+        if self.observation == "multiscale" and x.shape[-1] == observation_size(self.chain):
+            x = multiscale_from_relative(self.chain, x)  # from an environment with the default
         *hidden, (weight, bias) = self._layers
         for w, b in hidden:
             x = ACTIVATIONS[self.activation](x @ w + b)
@@ -127,28 +133,30 @@ class Agent:
 
     def _observe(self, state: Floats, target: str) -> ArrayLike:
         """Return what an environment would show of `state` (S,), without observed parameters."""
-        chain, model = self.chain, self.chain.model
+        chain = self.chain
         bits = parse_state(target, chain.n)
-        shift = at_rest(chain, target) - in_wells(model.system, bits[:, None])[:, 0]
-        function = OBSERVATIONS[self.observation]
-        if function is None:
-            return observation(self._frame, (state - shift).tolist(), bits.astype(float).tolist())
-        targets = Targets(
-            handle=model.handle,
-            params=model.params[:, None],
-            bits=bits[:, None].astype(float),
-            shifts=shift[:, None],
-            tolerances=np.array([[chain.position_tolerance], [chain.velocity_tolerance]]),
-        )
-        return function(Readings(state[:, None], targets))[0]
+        rest = self._rest(target)
+        if self.observation == "multiscale":
+            return multiscale_of_state(chain, state[:, None], bits[:, None])[0]
+        shift = rest - in_wells(chain.model.system, bits[:, None])[:, 0]
+        return observation(self._frame, (state - shift).tolist(), bits.astype(float).tolist())
 
     def is_written(self, deformations: ArrayLike, velocities: ArrayLike, target: str) -> bool:
         """Whether to let go: the measurements meet the success rule, and the model then holds.
 
         To let go of a stage is to stop it, in one more step.
         """
-        end = stopped(self.chain, self.state_of(deformations, velocities), target)
+        return self._lets_go(self.state_of(deformations, velocities), target)
+
+    def _lets_go(self, state: Floats, target: str) -> bool:
+        end = stopped_near(self.chain, state, self._rest(target))
         return end is not None and holds(self.chain, end)
+
+    def _rest(self, target: str) -> Floats:
+        """Return the state (S,) of `target` at rest. A control loop asks for it in each step."""
+        if not (isinstance(target, str) and target in self._rests):
+            self._rests[target] = at_rest(self.chain, target)
+        return self._rests[target]
 
     def write(self, start: str, target: str) -> Protocol:
         """Run one transition closed loop, until its state will hold or the steps run out."""
@@ -166,34 +174,46 @@ class Agent:
             return judge(chain, start, target, forces, "agent")
 
     def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]:
-        """`write` for many transitions at once, compiled."""
+        """Run `write` for many transitions at once, compiled.
+
+        Args:
+            transitions: Pairs of a start and a target, such as `("000", "101")`.
+
+        Returns:
+            One protocol for each transition, in the same order.
+        """
         size = max(1, min(1024, _FORCES_PER_BATCH // self.chain.max_steps))
-        batches = (transitions[i : i + size] for i in range(0, len(transitions), size))
-        return [protocol for batch in batches for protocol in self._write_batch(batch)]
+        protocols = []
+        for first in range(0, len(transitions), size):
+            protocols += self._write_batch(transitions[first : first + size])
+        return protocols
 
     def _write_batch(self, transitions: Sequence[Transition]) -> list[Protocol]:
         chain = self.chain
-        batch = Batch(Settings(chain, self.observation, require_hold=True), len(transitions))
+        batch = Batch(Settings(chain, self.observation), len(transitions))
         observations = batch.begin(transitions)
-        commands, steps, e = [], np.zeros(batch.size, int), batch.episodes
-        running = np.ones(batch.size, bool)
-        while running.any():
+        commands: list[Floats] = []
+        lengths = np.zeros(batch.size, int)
+
+        def act_until_written(running: Flags) -> Flags:
+            nonlocal observations
             batch.actions[:] = 0.0
             batch.actions[running] = self._own.act(observations[running])
-            steps += running
             observations, _, (arrived, truncated) = batch.step()
-            commands.append(e.drive[COMMAND, : batch.size].copy())
+            commands.append(batch.chains.commands.copy())
+            lengths[running] = len(commands)
+            lengths[running & batch.diverged] = 1  # its commands cannot be replayed
             for j in np.flatnonzero(running & arrived).tolist():
-                if braking(chain, state := e.states[:, j]):
-                    arrived[j] = stopped(chain, state, transitions[j][1]) is not None
-            steps[running & np.isinf(e.peak_use[0, : batch.size])] = 1  # a wreck has no replay
-            running &= ~(arrived | truncated) & (steps < chain.max_steps)
-        return [
-            judge(chain, *transition, own[:count], "agent")
-            for transition, own, count in zip(
-                transitions, np.transpose(commands), steps, strict=True
-            )
-        ]
+                arrived[j] = self._lets_go(batch.chains.states[:, j], transitions[j][1])
+            return arrived | truncated
+
+        rollout(batch.chains, act_until_written)
+        protocols = []
+        for (start, target), own, length in zip(
+            transitions, np.transpose(commands), lengths, strict=True
+        ):
+            protocols.append(judge(chain, start, target, own[:length], "agent"))
+        return protocols
 
     def state_of(self, deformations: ArrayLike, velocities: ArrayLike) -> Floats:
         """The measurements as one checked array (S,)."""
@@ -204,6 +224,10 @@ class Agent:
         if not np.isfinite(state).all():
             raise InputError(f"a measurement is not finite: {state}")
         return state
+
+    @cached_property
+    def _rests(self) -> dict[str, Floats]:
+        return {}
 
     @cached_property
     def _own(self) -> "Agent":

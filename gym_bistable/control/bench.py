@@ -17,6 +17,7 @@ from gym_bistable.control.score import Score
 from gym_bistable.envs.batch import Batch
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import succeeded
+from gym_bistable.files.sources import MAX_ROWS
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import spans_of
@@ -24,7 +25,6 @@ from gym_bistable.physics.states import MAX_SEED, Transition
 from gym_bistable.simulation.batch import ChainBatch
 from gym_bistable.simulation.drives import check_work, drive_breach
 from gym_bistable.simulation.errors import Error, ErrorModel, check_selection
-from gym_bistable.simulation.kernels import note_breaches
 from gym_bistable.simulation.noise import MAX_TRIALS as MAX_TRIALS
 from gym_bistable.simulation.noise import Noise, checked_noise, select_errors
 from gym_bistable.simulation.noise import usual_noise as usual_noise
@@ -111,6 +111,8 @@ def waveform_test(
     protocol: Protocol, rate: float, trials: int, noise: Noise | None = None, seed: int = 0
 ) -> Reliability:
     """Run `bench_test` on the protocol's samples at `rate` (Hz), as an instrument plays them."""
+    if protocol.times[-1] * rate > MAX_ROWS:
+        raise InputError(f"at {rate:g} Hz this waveform has over {MAX_ROWS:,} samples")
     drive = protocol.chain.model.drive
     samples = drive.waveform(protocol.times, np.array(protocol.commands), 0.0, rate)
     times, commands = drive.played(np.arange(len(samples) + 1) / rate, samples)
@@ -247,8 +249,7 @@ def _result(
         noise=noise,
         fitted="fit" in largest,
         failures=dict(failures.most_common()),
-        errors={name: error.size for name, error in largest.items()},
-        _error_texts=tuple(error.text for error in largest.values()),
+        _errors=largest,
         _repeat=repeat,
     )
 
@@ -278,14 +279,15 @@ def _replaying(model: ErrorModel, chains: ChainBatch, protocols: Sequence[Protoc
 
 def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[str]) -> Driver:
     chain = agent.chain
-    batch = _environment(Settings(chains.chain, agent.observation, noise=noise), chains)
+    batch = Batch(
+        Settings(chains.chain, agent.observation, noise=noise), chains.size, chains=chains
+    )
     observations = batch.place(chains.states[:, : chains.size].T, chains.bits_of(targets).T)
-    chains.states, chains.uses = batch.episodes.states, batch.episodes.uses
     goals = chain.model.rests(targets).T
     steps = 0
 
     def find_written(running: Flags) -> Flags:
-        measured = batch.episodes.measured[:, : chains.size].T
+        measured = batch.measured_states.T
         written = running & succeeded(chain, measured, goals)  # the cheap part of `is_written`
         for j in np.flatnonzero(written):
             deformations, velocities = measured[j].reshape(2, -1)
@@ -298,19 +300,11 @@ def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[s
             batch.actions[:] = 0.0
             batch.actions[running] = agent.act(observations[running])
             observations = batch.step()[0]
-            note_breaches(chains.uses, chains.breached, 0, chains.size)
+            chains.note_step(diverged=batch.diverged)
         steps += 1
         return find_written(running) | (steps > chain.max_steps)
 
     return act_and_measure
-
-
-def _environment(settings: Settings, chains: ChainBatch) -> Batch:
-    batch = Batch(settings, chains.size)
-    batch.episodes.params[:] = chains.params
-    batch.episodes.drive[:] = chains.drive
-    batch.episodes.counters[2] = chains.streams
-    return batch
 
 
 def begin_trials(
@@ -318,5 +312,5 @@ def begin_trials(
 ) -> tuple[Batch, object]:
     starts, targets = map(list, zip(*transitions, strict=True))
     chains = ErrorModel(settings.chain, settings.noise).draw(starts, len(starts), seed)
-    batch = _environment(Settings(chains.chain, noise=settings.noise), chains)
+    batch = Batch(Settings(chains.chain, noise=settings.noise), chains.size, chains=chains)
     return batch, batch.place(chains.states[:, : chains.size].T, chains.bits_of(targets).T)

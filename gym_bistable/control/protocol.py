@@ -17,13 +17,19 @@ WRITERS = {"sturdy": "sturdy planner"}  # the methods that a sentence calls by a
 
 @dataclass(frozen=True, repr=False)
 class Protocol:
-    """Commands, each held for `chain.dt`, that were meant to take `start` to `target`.
+    """Commands, each held for `chain.dt`, that were meant to write one state from another.
 
-    They are `forces` (N), or with a stage its `accelerations` (m/s²); the other is empty. `success`
-    says that the last step meets the success rule and that no limit was broken, and `holds` that
-    the state then lasts with the drive off. `method` is "agent", "planner" or "sturdy". `breach` is
-    the first limit that was broken, and `arrived` says whether the success rule was met in spite of
-    it.
+    Attributes:
+        chain: The chain that they drive.
+        start: The bits in which it rests at first.
+        target: The bits to write.
+        forces: The commands (N), or nothing if a stage drives the chain.
+        success: Whether the last step meets the success rule, and no limit was broken.
+        holds: Whether the state then lasts for `hold_time` with the drive off.
+        method: Who wrote it: "agent", "planner" or "sturdy".
+        accelerations: A stage's commands (m/s²), or nothing if a force drives the chain.
+        breach: The first limit that was broken, or None.
+        arrived: Whether the success rule was met, even if a limit was broken.
     """
 
     chain: Chain
@@ -48,23 +54,36 @@ class Protocol:
         arrived: bool,
         held: bool,
     ) -> "Protocol":
-        """These very commands, with the limits checked."""
+        """Return the protocol of exactly these commands, with its limits checked."""
         breach = protocol_breach(chain, at_rest(chain, start), commands)
-        kept, sound = tuple(np.asarray(commands, float).tolist()), breach is None
-        forces, accelerations = (kept, ()) if chain.drive == "force" else ((), kept)
-        verdict = arrived and sound, held and sound
-        return cls(chain, start, target, forces, *verdict, method, accelerations, breach, arrived)
+        values = tuple(np.asarray(commands, float).tolist())
+        is_force = chain.drive == "force"
+        return cls(
+            chain,
+            start,
+            target,
+            forces=values if is_force else (),
+            success=arrived and breach is None,
+            holds=held and breach is None,
+            method=method,
+            accelerations=() if is_force else values,
+            breach=breach,
+            arrived=arrived,
+        )
 
     @property
     def commands(self) -> tuple[float, ...]:
+        """The forces (N), or the stage's accelerations (m/s²)."""
         return self.forces or self.accelerations
 
     @property
     def within_limits(self) -> bool:
+        """Whether no limit was broken."""
         return self.breach is None
 
     @property
     def steps(self) -> int:
+        """The number of commands."""
         return len(self.commands)
 
     @property
@@ -83,6 +102,7 @@ class Protocol:
         return between_steps(self.chain, at_rest(self.chain, self.start), self.commands)[1]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the protocol as JSON can store it."""
         keys = ("start", "target", "success", "holds", "steps", "method", "within_limits")
         return {
             **{key: getattr(self, key) for key in keys},
@@ -98,23 +118,30 @@ class Protocol:
             return f"{name}: not written by the {writer}, since {self.breach}"
         if not self.success:
             return f"{name}: the {writer} found no protocol within {chain.max_steps} steps"
+        limits = " within every limit" if chain.structure.limits else ""
+        outcome = "and holds" if self.holds else "but does not hold"
         return (
             f"{name}: written by the {writer} in {self.steps} steps ({self.times[-1]:.4g} s)"
-            f"{' within every limit' if chain.structure.limits else ''}, "
-            f"{'and holds' if self.holds else 'but does not hold'} for {chain.hold_time:g} s"
+            f"{limits}, {outcome} for {chain.hold_time:g} s"
         )
 
     __repr__ = __str__
 
 
 def stopped(chain: Chain, state: Floats, target: str) -> Floats | None:
-    """`state` once a stage has been stopped, if it meets the success rule both then and now."""
-    goal = at_rest(chain, target)
+    """Return `state` once any stage has stopped, if it meets the success rule both now and then."""
+    return stopped_near(chain, state, at_rest(chain, target))
+
+
+def stopped_near(chain: Chain, state: Floats, goal: Floats) -> Floats | None:
+    """Return what `stopped` does, for a target that rests in the state `goal` (S,)."""
     if not succeeded(chain, state, goal):
         return None
-    if last := braking(chain, state):
-        state = simulate(chain, state, last)[-1]
-    return state if succeeded(chain, state, goal) else None
+    last_command = braking(chain, state)
+    if not last_command:
+        return state
+    end = simulate(chain, state, last_command)[-1]
+    return end if succeeded(chain, end, goal) else None
 
 
 def judge(chain: Chain, start: str, target: str, commands: ArrayLike, method: str) -> Protocol:
@@ -124,12 +151,19 @@ def judge(chain: Chain, start: str, target: str, commands: ArrayLike, method: st
     """
     commands = np.asarray(commands, float)[: chain.max_steps]
     states = simulate(chain, at_rest(chain, start), commands)
-    first: Floats | None = None
-    for t in 1 + np.flatnonzero(succeeded(chain, states[1:], at_rest(chain, target))):
-        ended = np.append(commands[:t], braking(chain, states[t]))
-        if len(ended) <= chain.max_steps and (end := stopped(chain, states[t], target)) is not None:
-            if holds(chain, end):
-                return Protocol.of(chain, start, target, ended, method, True, True)
-            first = ended if first is None else first
-    kept = commands if first is None else first
-    return Protocol.of(chain, start, target, kept, method, first is not None, False)
+    goal = at_rest(chain, target)
+    successes = 1 + np.flatnonzero(succeeded(chain, states[1:], goal))
+    first_arrival = None
+    for step in successes:
+        last_command = braking(chain, states[step])
+        candidate = np.append(commands[:step], last_command)
+        end = stopped_near(chain, states[step], goal) if last_command else states[step]
+        if end is None or len(candidate) > chain.max_steps:
+            continue
+        if holds(chain, end):
+            return Protocol.of(chain, start, target, candidate, method, arrived=True, held=True)
+        if first_arrival is None:
+            first_arrival = candidate
+    if first_arrival is None:
+        return Protocol.of(chain, start, target, commands, method, arrived=False, held=False)
+    return Protocol.of(chain, start, target, first_arrival, method, arrived=True, held=False)

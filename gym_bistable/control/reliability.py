@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from gym_bistable.simulation.errors import Error, describe_errors
 from gym_bistable.simulation.noise import Noise
 
 SAFE = 0.9  # the share of trials below which a waveform gets a warning, and an error the blame
@@ -26,9 +27,6 @@ class Reliability:
         fitted: Whether the chains were drawn from a fit's errors.
         failures: The number of trials that each cause failed, such as "wrong bit 2" or "travel".
             They add up to `trials - survived`.
-        errors: The largest size of each error that was drawn. `lag` is in s, `home_offset` and
-            `position_noise` in m, `velocity_noise` in m/s, `extrapolation` is a factor, `fit` is 1,
-            and the others are shares.
     """
 
     trials: int
@@ -37,8 +35,7 @@ class Reliability:
     noise: Noise
     fitted: bool = False
     failures: Mapping[str, int] = field(default_factory=dict, hash=False)
-    errors: Mapping[str, float] = field(default_factory=dict, hash=False)
-    _error_texts: tuple[str, ...] = field(default=(), compare=False)
+    _errors: Mapping[str, Error] = field(default_factory=dict, hash=False)
     # Repeats a few hundred of the trials, with only the `errors` that it is given.
     _repeat: Callable[..., "Reliability"] | None = field(default=None, compare=False)
 
@@ -46,6 +43,15 @@ class Reliability:
     def share(self) -> float:
         """The share of the trials that survived."""
         return self.survived / self.trials
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The largest size of each error that was drawn, or for noise its standard deviation.
+
+        `lag` is in s, `home_offset` and `position_noise` in m, and `velocity_noise` in m/s.
+        `extrapolation` is a factor, `fit` is 1, and the others are shares.
+        """
+        return {name: error.size for name, error in self._errors.items()}
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -94,7 +100,7 @@ class Reliability:
             "share": self.share,
             "interval": list(self.interval),
             "failures": dict(self.failures),
-            "errors": dict(self.errors),
+            "errors": self.errors,
             "costliest": self.costliest,
             "share_by_error": self.share_by_error,
         }
@@ -113,7 +119,7 @@ class Reliability:
         return self._repeat(errors=[]).share if self._repeat and self.errors else self.share
 
     def _conditions(self) -> str:
-        text = f"Errors drawn: {', '.join(self._error_texts) or 'none'}."
+        text = describe_errors(self._errors.values())
         if self.loop == "closed" and self.noise.positions_only:
             text += " The sensors give no velocities."
         if self.loop == "closed" and self.noise.delay:

@@ -9,25 +9,32 @@ from gym_bistable.control.protocol import Protocol
 
 @dataclass(frozen=True)
 class Score:
-    """One protocol for each transition that was tried."""
+    """The result of a controller on many transitions.
+
+    Attributes:
+        transitions: One protocol for each transition that was tried.
+    """
 
     transitions: Sequence[Protocol]
 
     @property
     def total(self) -> int:
+        """How many transitions were tried."""
         return len(self.transitions)
 
     @property
     def solved(self) -> int:
+        """How many met the success rule within every limit."""
         return sum(protocol.success for protocol in self.transitions)
 
     @property
     def held(self) -> int:
+        """How many were solved, and then lasted with the drive off."""
         return sum(protocol.holds for protocol in self.transitions)
 
     @property
     def mean_steps(self) -> float | None:
-        """Over the solved transitions; None if there are none."""
+        """The mean length of the solved transitions, or None if there are none."""
         steps = [protocol.steps for protocol in self.transitions if protocol.success]
         return sum(steps) / len(steps) if steps else None
 
@@ -38,6 +45,7 @@ class Score:
 
     @property
     def complete(self) -> bool:
+        """Whether every transition held."""
         return self.held == self.total
 
     @property
@@ -47,9 +55,11 @@ class Score:
         return self.held, self.solved, arrived, -(self.mean_steps or 0.0)
 
     def summary(self) -> dict[str, Any]:
+        """Return the counts and the mean steps."""
         return {key: getattr(self, key) for key in ("solved", "held", "total", "mean_steps")}
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the summary and every protocol, as JSON can store them."""
         return {**self.summary(), "transitions": [p.to_dict() for p in self.transitions]}
 
     def __str__(self) -> str:

@@ -13,9 +13,8 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, magnitude
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import Numbers
-from gym_bistable.physics.equilibrium import in_wells
-from gym_bistable.physics.states import Bits, state_of
 from gym_bistable.simulation.noise import Noise as Noise
+from gym_bistable.simulation.rests import modelled_shifts as shifts  # noqa: F401
 
 SUCCESS_REWARD = 50.0
 # A breach that ends an episode costs as many steps at rest where it is. A fixed cost would either
@@ -69,18 +68,14 @@ def governed(acceleration: Number, speed: Number, max_speed: Number, dt: Number)
 
 def tolerances(chain: Chain) -> Floats:
     """The success rule's bound on each number of a state (S,). It is infinite if not judged."""
-    bounds = np.repeat([chain.position_tolerance, chain.velocity_tolerance], chain.structure.size)
+    links = chain.structure.size
+    bounds = [chain.position_tolerance] * links + [chain.velocity_tolerance] * links
     return np.where(chain.structure.judged, bounds, np.inf)
 
 
 def succeeded(chain: Chain, states: Floats, goals: Floats) -> Any:
     """Whether states (..., S) meet the success rule, for the targets at rest `goals` (..., S)."""
-    return (outside(states - goals, tolerances(chain)) < 0).all(axis=-1)
-
-
-def shifts(chain: Chain, bits: Bits) -> Floats:
-    """How far (S, B) loads hold the model's states `bits` (n, B) from their wells."""
-    return chain.model.rests([*map(state_of, bits.T)]) - in_wells(chain.model.system, bits)
+    return (np.abs(states - goals) < tolerances(chain)).all(axis=-1)
 
 
 def observation_size(chain: Chain) -> int:

@@ -8,11 +8,12 @@ from gym_bistable.common.progress import Progress, silent
 from gym_bistable.physics.arithmetic import Floats, Indices
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.kernels import LANES, padded
-from gym_bistable.physics.equilibrium import at_equilibrium, in_wells
-from gym_bistable.physics.model import Handle, plain_system
-from gym_bistable.physics.states import Bits, parse_state, state_of
+from gym_bistable.physics.equilibrium import in_wells
+from gym_bistable.physics.model import plain_system
+from gym_bistable.physics.states import parse_state
 from gym_bistable.simulation import kernels
 from gym_bistable.simulation.kernels import NO_BREACH
+from gym_bistable.simulation.rests import modelled_shifts, true_shifts
 from gym_bistable.simulation.streams import Flags
 
 COMMAND, GAIN = range(2)  # the rows of `ChainBatch.drive`
@@ -165,6 +166,11 @@ class ChainBatch:
         """Apply one command (B,) to each chain for `duration` (s), whatever its gain."""
         self._play(commands[None], np.array([duration]), np.inf, _NO_HISTORY)
 
+    def note_step(self, diverged: Flags) -> None:
+        """Take account of a step that another kernel made, such as an environment's."""
+        kernels.note_breaches(self.uses, self.breached, 0, self.size)
+        self.swings[: self.size][diverged] = np.inf
+
     def _play(self, commands: Floats, durations: Floats, max_speed: float, history: Floats) -> None:
         kernels.play(
             handle=self.chain.model.handle,
@@ -180,26 +186,3 @@ class ChainBatch:
             swings=self.swings,
             history=history,
         )
-
-
-def modelled_shifts(chain: Chain, bits: Bits) -> Floats:
-    """Return how far (S, B) loads hold the states `bits` (n, B) of `chain` from their wells.
-
-    A state that has no equilibrium gets NaN.
-    """
-    distinct, index = np.unique(bits, axis=1, return_inverse=True)
-    rests = chain.model.rests([state_of(column) for column in distinct.T])
-    shifts = rests - in_wells(chain.model.system, distinct)
-    return shifts[:, index.ravel()]
-
-
-def true_shifts(
-    handle: Handle, params: Floats, bits: Bits, fallback: Floats | float = np.nan
-) -> Floats:
-    """Return `modelled_shifts` for chains with their own `params` (P, B).
-
-    A state that has no equilibrium gets the `fallback`.
-    """
-    system = plain_system(handle, params)
-    shifts = at_equilibrium(system, bits) - in_wells(system, bits)
-    return np.where(np.isnan(shifts), fallback, shifts)

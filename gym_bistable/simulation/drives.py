@@ -31,6 +31,7 @@ class Outcomes(NamedTuple):
     settled: Flags  # whether those bits can change no more
     settling_times: Floats  # s after the drive's end
     within_limits: Flags  # of the links, of travel and of speed
+    breached: Indices  # the gauge of the first limit that was broken, or `NO_BREACH`
     diverged: Flags  # even with the finest substeps
     refinements: Indices  # the multiple of the chain's substeps that was used
 
@@ -83,6 +84,7 @@ def run_drives(
         settled=np.zeros(size, bool),
         settling_times=np.zeros(size),
         within_limits=np.zeros(size, bool),
+        breached=np.zeros(size, np.int64),
         diverged=np.zeros(size, bool),
         refinements=np.ones(size, np.int64),
     )
@@ -104,6 +106,7 @@ def run_drives(
         outcomes.settled[pending] = settling.settled
         outcomes.settling_times[pending] = settling.times
         outcomes.within_limits[pending] = chains.within_limits
+        outcomes.breached[pending] = chains.breached[: chains.size]
         outcomes.diverged[pending] = chains.diverged
         outcomes.refinements[pending] = refinement
 

@@ -7,7 +7,7 @@ smaller spread.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from gym_bistable.physics.parameters import split_name
 from gym_bistable.physics.uncertainty import drawn
 from gym_bistable.simulation import streams
 from gym_bistable.simulation.batch import ChainBatch
-from gym_bistable.simulation.noise import USUAL_SPREAD, Noise, SelectedNoise
+from gym_bistable.simulation.noise import USUAL_SPREAD, Noise, SelectedNoise, has_sensor_errors
 
 # The assumed flaws at their full size. Each is drawn evenly, up to these.
 PARKED = 0.5  # position tolerances, either way
@@ -188,7 +188,7 @@ class ErrorModel:
 
     def _skip_reading(self, chains: ChainBatch) -> None:
         """Pass over the random numbers of one reading: a position and a speed of each free mass."""
-        if self.noise.position_noise or self.noise.velocity_noise or self.noise.needs_estimate:
+        if has_sensor_errors(self.noise):
             streams.skip_normals(chains.streams, 2 * self.chain.structure.free)
 
     def _scatter_parameters(self, chains: ChainBatch) -> None:
@@ -250,6 +250,11 @@ class ErrorModel:
                 values[f"{side}_{number}"] = np.exp(random.uniform(*level * np.log(GUESS), size))
                 values[f"{side}_bend_{number}"] = random.uniform(*np.multiply(level, BEND), size)
         return values
+
+
+def describe_errors(errors: Iterable[Error]) -> str:
+    """Return a sentence that lists these errors with their sizes."""
+    return f"Errors drawn: {', '.join(error.text for error in errors) or 'none'}."
 
 
 def check_selection(noise: Noise, offered: Collection[str]) -> None:

@@ -104,6 +104,11 @@ def usual_noise(chain: Chain, errors: str | Iterable[str] | None = None, **chang
     return select_errors(dataclasses.replace(usual, **changes), errors)
 
 
+def has_sensor_errors(noise: Noise) -> bool:
+    """Return whether what is measured differs from the true state."""
+    return bool(noise.position_noise or noise.velocity_noise or noise.needs_estimate)
+
+
 def checked_noise(noise: object, chain: Chain) -> Noise:
     """Return `noise`, or the usual noise of `chain` for None. Refuse anything else."""
     if noise is None:

@@ -84,7 +84,7 @@ def settle(chains: ChainBatch) -> Settling:
         moving.hold(np.zeros(moving.size), steps * chain.dt)
         elapsed += steps * chain.dt
         steps = min(math.ceil(1.25 * steps), _LONGEST_ROUND)
-        trapped = _is_trapped(moving) & ~moving.diverged
+        trapped = is_trapped(moving) & ~moving.diverged
         finished = trapped | moving.diverged | (elapsed >= longest)
         if not finished.any():
             continue
@@ -113,7 +113,7 @@ def _has_losses(chain: Chain) -> bool:
     return any(getattr(part, key) for part in chain.parts for key in keys)
 
 
-def _is_trapped(chains: ChainBatch) -> Flags:
+def is_trapped(chains: ChainBatch) -> Flags:
     """Return whether each free chain can neither leave its wells nor reach a limit."""
     chain = chains.chain
     if chain.structure.biased:  # the energy of each barrier is unknown, so wait for stillness

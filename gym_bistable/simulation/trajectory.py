@@ -1,6 +1,5 @@
 """`simulate`: the motion of a chain under any drive, or under thousands at once."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -111,14 +110,17 @@ class Trajectory:
         elif self._is_batch:
             figure = self[0].plot()
         else:
+            braking, coasting = _ring_down(self)
+            stop_times = self.times[-1] + self.chain.dt * np.arange(1, len(braking) + 1)
+            drive = np.append(self.times, stop_times), np.append(self.commands, braking)
             figure = protocol.plot_protocol(
                 _resolving_chain(self),
                 start=self.states[0],
-                drawn=(self.times, self.commands),
-                played=(self.times, self.commands),
+                drawn=drive,
+                played=drive,
                 title=f"{self._summary()} ({describe_losses(self.chain)})",
                 breach=self.breach,
-                ring_down=_ring_down(self),
+                ring_down=coasting,
             )
         if path is not None:
             style.save(figure, path)
@@ -210,7 +212,7 @@ def motion_breach(trajectory: Trajectory) -> Breach | None:
     if trajectory._outcomes.within_limits[0]:
         return None
     chain = _resolving_chain(trajectory)
-    ring_down = _ring_down(trajectory)
+    ring_down = np.concatenate(_ring_down(trajectory))
     commands = np.append(trajectory.commands, ring_down)
     durations = np.append(np.diff(trajectory.times), np.full(len(ring_down), chain.dt))
     return first_breach(chain, trajectory.states[0], commands, durations)
@@ -221,14 +223,14 @@ def _resolving_chain(trajectory: Trajectory) -> Chain:
     return refined(trajectory.chain, int(trajectory._outcomes.refinements[0]))
 
 
-def _ring_down(trajectory: Trajectory) -> Floats:
-    """Return the command of each control step from the end of one drive until it has settled."""
+def _ring_down(trajectory: Trajectory) -> tuple[Floats, Floats]:
+    """Return the commands after one drive: those that stop a stage, and zeros until it settles."""
     chain = trajectory.chain
-    commands = np.zeros(math.ceil(trajectory._outcomes.settling_times[0] / chain.dt - 1e-6))
+    braking = np.empty(0)
     if chain.structure.stage:
         braking = stopping_commands(chain, trajectory.states[-1, -1:])[:, 0]
-        commands[: len(braking)] = braking
-    return commands
+    steps = round(trajectory._outcomes.settling_times[0] / chain.dt)
+    return braking, np.zeros(steps - len(braking))
 
 
 def _checked_commands(commands: ArrayLike, state_size: int) -> Floats:

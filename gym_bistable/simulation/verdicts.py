@@ -7,16 +7,21 @@ import numpy as np
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import holds
 from gym_bistable.simulation.batch import ChainBatch
+from gym_bistable.simulation.kernels import NO_BREACH
+from gym_bistable.simulation.rollout import is_trapped
 from gym_bistable.simulation.streams import Flags
 
-DIVERGED = "a spring stretched too far to be followed"
+DIVERGED = "overstretched spring"
 NOT_HELD = "did not hold"
 
 
 def failures_at_release(released: ChainBatch, targets: Flags) -> Counter[str]:
     """Count the causes of failure of chains that must have the `targets` (n, B), and hold them."""
     failures = count_failures(released, targets)
-    for j in np.flatnonzero(has_bits(released, targets)):
+    doubtful = has_bits(released, targets)
+    if released.chain.structure.unconstrained:  # most then lack the energy to leave their wells
+        doubtful &= ~is_trapped(released)
+    for j in np.flatnonzero(doubtful):
         if not holds(released.chain, released.states[:, j], params=released.params[:, j]):
             failures[NOT_HELD] += 1
     return failures
@@ -34,7 +39,7 @@ def count_failures(chains: ChainBatch, targets: Flags) -> Counter[str]:
         raise chain.unresolved()
     failures: Counter[str] = Counter()
     for gauge, count in Counter(chains.breached[: chains.size][~chains.within_limits]).items():
-        failures[limit_name(chain, gauge) if gauge >= 0 else DIVERGED] += count
+        failures[limit_name(chain, gauge)] += count
 
     wrong_bits = (chains.bits != targets)[:, chains.within_limits]
     wrong_bits = wrong_bits[:, wrong_bits.any(axis=0)]
@@ -46,7 +51,12 @@ def count_failures(chains: ChainBatch, targets: Flags) -> Counter[str]:
 
 
 def limit_name(chain: Chain, gauge: int) -> str:
-    """Return the key of the limit that a gauge watches, with its cell."""
+    """Return the key of the limit that a gauge watches, with its cell.
+
+    A chain that is not within its limits, though no gauge shows it, has diverged.
+    """
+    if gauge == NO_BREACH:
+        return DIVERGED
     structure = chain.structure
     if gauge >= structure.elastic:
         return ("travel", "max_speed")[gauge - structure.elastic]

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.envs.batch import Batch, Flags, Observations
-from gym_bistable.envs.episodes import COMMAND, GAIN
 from gym_bistable.envs.task import PER_METRE, PER_SPEED
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.dynamics.kernels import linearise
@@ -110,57 +109,67 @@ class Tape:
     """
 
     def __init__(self, net: Net, batch: Batch, steps: int, substeps: int) -> None:
-        self.net, self.batch, self.substeps, e = net, batch, substeps, batch.episodes
+        self.net = net
+        self.batch = batch
+        self.substeps = substeps
         self.works = [mlp.workspace(net, batch.size) for _ in range(steps)]
-        self.points = np.empty((steps + 1, len(e.states) + 1, batch.size))
-        self.uses = np.empty((steps, len(e.uses), batch.size))
+        # A point is a state, and then the command that was applied in it.
+        self.points = np.empty((steps + 1, len(batch.chains.states) + 1, batch.size))
+        self.uses = np.empty((steps, len(batch.chains.uses), batch.size))
 
     def roll(self, observations: Observations, steps: int) -> Flags:
-        """Run the policy in the environments. Returns which of them met with success."""
-        batch, e = self.batch, self.batch.episodes
-        successes = np.empty((steps, batch.size), bool)
+        """Run the policy in the environments, and return which of them met with success."""
+        batch, chains = self.batch, self.batch.chains
+        succeeded = np.zeros(batch.size, bool)
         for t, work in enumerate(self.works[:steps]):
-            self.points[t, :-1] = e.states[:, : batch.size]
+            self.points[t, :-1] = chains.states[:, : batch.size]
             work[VALUE, : observations.shape[1]] = observations.T
             batch.actions[:] = mlp.forward(self.net, work, True)
             observations, _, (arrived, _) = batch.step()
-            successes[t] = arrived & batch.within_limits
-            self.points[t, -1] = e.drive[COMMAND, : batch.size]
-            self.uses[t] = e.uses[:, : batch.size]
-        self.points[steps, :-1] = e.states[:, : batch.size]
-        return np.any(successes, axis=0)
+            succeeded |= arrived & batch.within_limits
+            self.points[t, -1] = chains.commands
+            self.uses[t] = chains.uses[:, : batch.size]
+        self.points[steps, :-1] = chains.states[:, : batch.size]
+        return succeeded
 
     def gradient(
         self, cost: Cost, shares: Floats, wanted: Floats | None = None
     ) -> tuple[float, Singles]:
-        """The mean cost of the last rollouts, and its gradient.
+        """Return the mean cost of the last rollouts, and its gradient.
 
         Each step counts by its `shares` (T, B). `wanted` (T, S, B) has the state to be in after
         each step, or NaN for the target.
         """
         batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
-        e, s = batch.episodes, chain.structure
-        params, goals = e.params[:, : batch.size].copy(), batch.goals.copy()
+        params = batch.chains.params[:, : batch.size].copy()
+        goals = batch.goals
         scales = batch.frame[[PER_METRE, PER_SPEED]].ravel()
+        reached = self.points[1 : steps + 1, :-1]
         wanted = goals if wanted is None else np.where(np.isnan(wanted), goals, wanted)
-        errors = (self.points[1 : steps + 1, :-1] - wanted) * scales[:, None]
-        governed = abs(self.points[1 : steps + 1, -2]) > chain.model.drive.max_speed * (1 - 1e-9)
-        gains = np.where(governed, 0.0, e.drive[GAIN, : batch.size] * chain.max_command)
+        errors = (reached - wanted) * scales[:, None]
+        at_top_speed = np.abs(reached[:, -1]) > chain.model.drive.max_speed * (1 - 1e-9)
+        gains = np.where(at_top_speed, 0.0, batch.chains.gains * chain.max_command)
+        loss, by_use = self._cost_of_limits(cost, shares)
 
-        excess = np.maximum(self.uses[:steps] - cost.free_use, 0.0)
-        excess[:, s.gauges - s.stage :] = 0.0  # a stage keeps to its speed by itself
-        excess *= np.logical_or.accumulate(shares[::-1] > 0)[::-1, None]
-        # Like a square at first, but one wild rollout must not outweigh the rest.
-        loss = cost.limits * float((np.hypot(cost.gentle, excess) - cost.gentle).sum())
-        by_use = cost.limits * excess / np.hypot(cost.gentle, excess)
-
-        adjoint, cells = np.zeros_like(goals), s.state_cells
-        total, part = np.zeros((2, len(self.net[0])), np.float32)
+        adjoint = np.zeros(goals.shape)
+        gradient, of_step = np.zeros((2, len(self.net[0])), np.float32)
         for t in reversed(range(steps)):
-            loss += _add_cost(cost, shares[t], cells, errors[t], adjoint)
+            loss += _add_cost(cost, shares[t], chain.structure.state_cells, errors[t], adjoint)
             jacobians = linearise(batch.handle, self.points[t], params, chain.dt, self.substeps)
             adjoint = _step_back(
-                self.net, self.works[t], jacobians, gains[t], scales, adjoint, by_use[t], part
+                self.net, self.works[t], jacobians, gains[t], scales, adjoint, by_use[t], of_step
             )
-            total += part
-        return loss / batch.size, total
+            gradient += of_step
+        return loss / batch.size, gradient
+
+    def _cost_of_limits(self, cost: Cost, shares: Floats) -> tuple[float, Floats]:
+        """Return what the rollouts pay for nearing limits, and its derivative by each use."""
+        structure = self.batch.settings.chain.structure
+        excess = np.maximum(self.uses[: len(shares)] - cost.free_use, 0.0)
+        if structure.stage:
+            excess[:, -1:] = 0.0  # a stage keeps to its speed by itself
+        counts_later = np.logical_or.accumulate(shares[::-1] > 0)[::-1]
+        excess *= counts_later[:, None]
+        # Like a square at first, but one wild rollout must not outweigh the rest.
+        softened = np.hypot(cost.gentle, excess)
+        return cost.limits * float((softened - cost.gentle).sum()), cost.limits * excess / softened

@@ -45,7 +45,7 @@ class References:
     ) -> tuple[Floats, Floats]:
         """For chains near step `t` of the paths `p`: the actions, and how far off they are."""
         at = p, np.minimum(t, self.states.shape[1] - 1)
-        error = batch.episodes.states[:, : batch.size].T - self.states[at]
+        error = batch.chains.states[:, : batch.size].T - self.states[at]
         actions = self.actions[at] - (gains[at] * error).sum(axis=1)
         return np.clip(actions, -1, 1), np.abs(error / self.extent).max(axis=1)
 

@@ -58,15 +58,8 @@ def set_chains(env: AnyEnv, chains: Sequence[Chain]) -> None:
         raise InputError("a ramp cannot reach other processes: use BatchedVecEnv or DummyVecEnv")
     first = 0
     for batch in batches_of(env) if isinstance(env, VecEnv) else _attribute_of_each(env, "batch"):
-        own = chains[first : first + batch.size]
+        batch.set_chains(chains[first : first + batch.size])
         first += batch.size
-        before = batch.described.params
-        batch._adopt(dataclasses.replace(batch.settings, chain=own[0]))
-        batch.follow_varied(0, batch.size)
-        if any(chain is not own[0] for chain in own):
-            batch.described.assign(dict(enumerate(own)))
-            batch._prepare()
-        batch._follow(before)
 
 
 def note_rung(model: BaseAlgorithm, name: str, value: float | None) -> None:

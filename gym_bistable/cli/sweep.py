@@ -1,0 +1,140 @@
+"""`sweep`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+import numpy as np
+
+from gym_bistable.cli.display import draw, report, table, working
+from gym_bistable.cli.options import (
+    PICTURES,
+    ChainChoice,
+    common_options,
+    errors_option,
+    output_file,
+)
+from gym_bistable.common.errors import InputError, whole
+from gym_bistable.files.units import quantity
+from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.parameters import PARAMETERS
+from gym_bistable.simulation.files import PULSE_TABLE
+
+if TYPE_CHECKING:
+    from gym_bistable.simulation.pulse_map import Sweep
+
+_RANGE = "LOW:HIGH:N"
+
+
+@click.command()
+@click.option("--start", required=True, metavar="BITS", help="The state at rest before each pulse.")
+@click.option(
+    "--amplitude",
+    required=True,
+    metavar=_RANGE,
+    help="N peak forces in N, or a stage's peak accelerations in m/s². A negative one reverses "
+    "the pulse.",
+)
+@click.option("--frequency", required=True, metavar=_RANGE, help="N frequencies, in Hz.")
+@click.option("--cycles", type=float, default=1, metavar="X", help="The periods of a pulse (1).")
+@output_file("--plot", "Draw the map, with one colour for each state.", PICTURES)
+@output_file("--csv", "Save a row for each point.", kind=PULSE_TABLE)
+@click.option(
+    "--trials", type=int, metavar="N", help="Also try each pulse on N chains with errors."
+)
+@click.option(
+    "--spread", type=float, metavar="SHARE", help="The trials' largest error of a parameter (0.05)."
+)
+@click.option(
+    "--force-noise",
+    type=float,
+    metavar="SHARE",
+    help="The trials' noise on the drive, as a share of its limit.",
+)
+@errors_option
+@click.option("--seed", type=int, default=0, help="For the trials.")
+@common_options
+def sweep(
+    start: str,
+    amplitude: str,
+    frequency: str,
+    cycles: float,
+    plot: Path | None,
+    csv: Path | None,
+    trials: int | None,
+    errors: str | None,
+    seed: int,
+    choice: ChainChoice,
+    as_json: bool,
+    **noise_options: float | None,
+) -> bool:
+    """Map which state one pulse writes, over amplitude and frequency.
+
+    A force is A sin(2π f t). A stage's acceleration is A cos(2π f t), so it goes out and comes
+    back to rest where it began. The grid may have a million points.
+
+    gym-bistable sweep --start 000 --amplitude -1:1:100 --frequency 0.05:1:100 --plot map.png
+    """
+    from gym_bistable.api.controller import default_chain
+    from gym_bistable.simulation import pulses
+    from gym_bistable.simulation.noise import usual_noise
+
+    chain = choice.over(default_chain(start))
+    amplitudes = _parse_range("--amplitude", amplitude, PARAMETERS[chain.model.drive.key].unit)
+    frequencies = _parse_range("--frequency", frequency, "Hz")
+    changes = {name: value for name, value in noise_options.items() if value is not None}
+    if trials is None and (changes or errors is not None):
+        raise InputError("--spread, --force-noise and --errors have an effect only with --trials N")
+    with working("Sweeping") as progress:
+        result = pulses.sweep(
+            start,
+            amplitudes,
+            frequencies,
+            chain,
+            cycles=cycles,
+            trials=trials,
+            noise=None if trials is None else usual_noise(chain, errors, **changes),
+            seed=seed,
+            progress=progress,
+        )
+    if csv:
+        result.save(csv)
+    draw(result, plot)
+
+    lines = [str(result)]
+    if result.reached:
+        lines.append(_best_pulses(result))
+    lines += [f"Saved {path}" for path in (csv, plot) if path]
+    if not (csv or plot):
+        lines.append("See the map with --plot FILE, or save it with --csv FILE or --json.")
+    report(as_json, result.to_dict(), lines)
+    return True
+
+
+def _parse_range(flag: str, text: str, unit: str) -> Floats:
+    """Return N evenly spaced values from "LOW:HIGH:N", whose ends may have units."""
+    from gym_bistable.simulation.pulses import MAX_AXIS
+
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].strip().isdecimal() or len(parts[2]) > 20:
+        raise InputError(f"{flag} must be {_RANGE}, such as 0.1:1:50, not {text[:60]!r}")
+    low, high = (quantity(flag, end, unit) for end in parts[:2])
+    count = whole(f"the N of {flag}", int(parts[2]), 1, MAX_AXIS)
+    if count == 1 and low != high:
+        raise InputError(f"{flag} has N = 1, so LOW and HIGH must be equal")
+    return np.linspace(low, high, count)  # type: ignore[call-overload]
+
+
+def _best_pulses(result: "Sweep") -> str:
+    unit = result.chain.model.drive.unit
+    header = ["state", "points", f"best amplitude ({unit})", "best frequency (Hz)"]
+    if result.trials:
+        header.append("its survival")
+    rows = []
+    for state, pulse in sorted(result.best.items()):
+        points = f"{result.reached[state]:,}"
+        row = [state, points, f"{pulse.amplitude:z.4g}", f"{pulse.frequency:.4g}"]
+        if pulse.survival is not None:
+            row.append(f"{pulse.survival:.0%}")
+        rows.append(row)
+    return table(header, rows)
