@@ -96,7 +96,7 @@ class Surface(dict):
         names |= {name for _, x, words in self.expected if x == subject for name in words}
         self[subject] = []
         for name in sorted(x for x in names if not x.startswith("_") or x in _SPECIAL):
-            with suppress(AttributeError):
+            with suppress(AttributeError, IndexError):  # the latter, from a callback never run
                 member = getattr(thing, name)
                 self[subject].append(name)
                 if inspect.ismethod(member) and (words := arguments(member)):
@@ -209,17 +209,21 @@ def writing(surface):
     surface["tasks"] = [row["task"] for row in surface.json("benchmark").get("tasks", ())]
 
 
+def save_record(path):
+    run = g.write("111", "010")
+    tracks = np.random.default_rng(0).normal(run.chain.positions(run.states[:, :3]), 1e-4)
+    rows = np.column_stack([run.times, [*run.forces, 0], tracks])
+    np.savetxt(path, rows, delimiter=",", header="time_s,force_N,x1_m,x2_m,x3_m", comments="")
+
+
 def measuring(surface):
     if g.__version__ == "0.1.0":
         return
     surface.json("spring EXAMPLES/shells/shell_175.csv")
     surface.members("read_spring()", g.read_spring(EXAMPLES / "shells/shell_175.csv"))
-    run = g.write("111", "010")
-    tracks = np.random.default_rng(0).normal(run.chain.positions(run.states[:, :3]), 1e-4)
-    rows = np.column_stack([run.times, [*run.forces, 0], tracks])
-    np.savetxt("run.csv", rows, delimiter=",", header="time_s,force_N,x1_m,x2_m,x3_m", comments="")
+    save_record("run.csv")
     surface.json("fit run.csv --start 111 --out fitted.toml")
-    surface.members("fit()", fit := g.fit(["run.csv"], "111", run.chain))
+    surface.members("fit()", fit := g.fit(["run.csv"], "111", g.Chain()))
     surface.members("fit().parameters[name]", fit.parameters["mass_1"])
 
 
@@ -241,7 +245,38 @@ def learning(surface):
         surface.members(type(callback).__name__, callback)
 
 
-SECTIONS = {x.__name__: x for x in (names, commands, environments, writing, measuring, learning)}
+def exporting(surface):
+    """What release 0.3 added beside new names: waveforms, records, runs and varied chains."""
+    if g.__version__ in ("0.1.0", "0.2.0"):
+        return
+    surface.json("export --out waves --rate 100 --sample 1 --effort 0.1 --trials 2")
+    exported = g.export(g.Chain(), "waves", 100, sample=1, effort=0.1, trials=2)
+    surface.members("export()", exported)
+    surface.members("export().waveforms[i]", exported.waveforms[0])
+    surface.json("write 111 010 --method agent --csv wave.csv --rate 100 --trials 2")
+
+    save_record("run.csv")
+    surface.json("replay run.csv --start 111")
+
+    g.save_agent(g.shipped_agent(g.Chain()), "agent.npz")
+    surface.json("benchmark three --agent agent.npz --agent ./agent.npz")
+    surface.members("benchmark([agents])", g.benchmark("three", ["agent.npz"] * 2))
+    surface.members("Pretrain", training.Pretrain())
+
+    varied = {"vary": {"eta": (1, 3)}, "observe_parameters": True}
+    varied |= {"limit_penalty": 2.0, "end_on_breach": True}
+    gymnasium.make(ID, **varied)
+    surface["keywords of make"] = list(varied)
+    for keywords in (varied, {"chains": [g.Chain(), g.Chain(eta=3)]}):
+        gymnasium.make_vec(ID, 2, **keywords)
+        training.BatchedVecEnv(2, **keywords)
+    surface["keywords of make_vec"] = surface["keywords of BatchedVecEnv"] = [*varied, "chains"]
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (names, commands, environments, writing, measuring, learning, exporting)
+}
 
 
 def print_news():

@@ -15,7 +15,7 @@ from gym_bistable import Chain, Noise, evaluate
 from gym_bistable.training import BatchedVecEnv, TransferCallback
 
 PICKLES = sorted((Path(__file__).parent / "data/pickles").iterdir())
-SLOW = ("measuring", "learning")
+SLOW = ("measuring", "learning", "exporting")
 
 
 @pytest.mark.parametrize(
