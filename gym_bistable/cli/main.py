@@ -14,6 +14,7 @@ from gym_bistable.cli import (
     fit,
     graph,
     learning,
+    play,
     replay,
     spring,
     tune,
@@ -60,6 +61,7 @@ def cli() -> None:
 
 for command in (
     writing.write,
+    play.play,
     export.export,
     writing.evaluate,
     benchmark.benchmark,
