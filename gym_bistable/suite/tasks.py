@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.registration import VARIED_ID
 from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.family import Family
 from gym_bistable.physics.states import Transition, transitions
 
 STORED = Path(__file__).parent / "planner"
@@ -17,6 +20,13 @@ STORED = Path(__file__).parent / "planner"
 _MEMBERS, _SEED = 100, 2205  # of the chains that a task draws from a family
 _TRIALS = 10  # of each transition, under noise
 _ROUGH = {"position_noise": 0.003, "velocity_noise": 0.006, "force_noise": 0.06, "spread": 0.15}
+
+
+def _fixed_members(family: Family) -> list[Chain]:
+    """Draw the same chains on any NumPy, which promises PCG64's bits but not `uniform`'s values."""
+    bits = np.random.PCG64(_SEED).random_raw((_MEMBERS, len(family.names)))
+    shares = (bits >> np.uint64(11)) / 2**53  # a float64 has 53 bits
+    return [family.member(values) for values in family.low + (family.high - family.low) * shares]
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class Task:
     def cases(self) -> list[tuple[Chain, list[Transition]]]:
         """Each chain, with its transitions."""
         settings = Settings.of_id(self.env_id, self.keywords)
-        chains = settings.family.sample(_MEMBERS, _SEED) if settings.family else [settings.chain]
+        chains = _fixed_members(settings.family) if settings.family else [settings.chain]
         repeats = _TRIALS if self.clean else 1
         return [(x, transitions(x.n, self.sample, i) * repeats) for i, x in enumerate(chains)]
 
