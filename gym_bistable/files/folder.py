@@ -16,6 +16,17 @@ FORMAT = 1  # of a marker
 RUNS = Path("runs")
 SETTINGS = "settings.json"  # of a training run
 
+_CLUTTER = (
+    ".ds_store",
+    ".localized",
+    "icon\r",
+    "thumbs.db",
+    "desktop.ini",
+    ".directory",
+    ".gitkeep",
+    ".gitignore",
+    ".ipynb_checkpoints",
+)
 _LIBRARIES = (
     "gym-bistable",
     "numpy",
@@ -36,8 +47,9 @@ def versions() -> dict[str, str]:
 
 
 def fresh_path(kind: str) -> Path:
-    """`runs/KIND-N`, with the lowest N that is free."""
-    return next(path for n in count(1) if not (path := RUNS / f"{kind}-{n}").exists())
+    """Return `runs/KIND-N`, with the lowest N that is free."""
+    paths = (RUNS / f"{kind}-{number}" for number in count(1))
+    return next(path for path in paths if not path.exists())
 
 
 def has_marker(marker: Path, name: str) -> bool:
@@ -53,6 +65,11 @@ def write_marker(marker: Path, name: str, about: Mapping[str, object]) -> None:
     write_json(marker, {"format": FORMAT, "study": name, **about, "versions": versions()})
 
 
+def _is_clutter(name: str) -> bool:
+    """Return whether a file manager, Git or Jupyter leaves such an entry in an empty folder."""
+    return name.lower() in _CLUTTER or name.startswith("._")  # the latter is macOS's, on USB disks
+
+
 class OutputFolder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
@@ -61,9 +78,9 @@ class OutputFolder:
         """Refuse a folder that holds anything but files whose names end as `allowed`."""
         if self.path.is_file():
             raise InputError(f"the output folder {self.path} is a file")
-        if self.path.is_dir() and not all(
-            x.name.endswith((".lock", *allowed)) for x in self.path.iterdir()
-        ):
+        entries = self.path.iterdir() if self.path.is_dir() else ()
+        names = [entry.name for entry in entries if not _is_clutter(entry.name)]
+        if not all(name.endswith((".lock", *allowed)) for name in names):
             hint = ", or go on with --resume" if (self.path / SETTINGS).exists() else ""
             raise InputError(
                 f"the output folder {self.path} is already in use: choose another{hint}"
