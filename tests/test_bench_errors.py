@@ -132,7 +132,7 @@ def test_export_saves_a_folder_and_goes_on_with_it(cli, refused):
     assert cli(f"{line} --json").json == first.json
     assert (kept.stat().st_mtime_ns, lost.read_text()) == (stamp, text)
     refused(line.replace("2000", "4000"), "another chain or setting")
-    assert json.loads(Path("w/export.json").read_text())["format"] == 1
+    assert json.loads(Path("w/export.json").read_text())["format"] == 2
 
 
 def test_export_checks_its_request_first(refused):

@@ -115,7 +115,8 @@ def test_a_bad_rate(rate, cause):
 def test_a_long_replay_goes_in_bursts_to_the_same_end(monkeypatch):
     Path("p.csv").write_text("time_s,force_N\n0,0.01\n4,-0.01\n4.5,0\n")
     whole, told = replay("p.csv", "000"), []
-    monkeypatch.setattr(playback, "_BURST", 100)
+    monkeypatch.setattr(playback, "_LONGEST_COMMAND", 100)
+    monkeypatch.setattr("gym_bistable.simulation.batch._SUBSTEPS_PER_CALL", 50)
     parted = replay("p.csv", "000", progress=lambda *where: told.append(where))
     assert len(told) >= 4
     assert parted.states == pytest.approx(whole.states, abs=1e-9)

@@ -1,116 +1,58 @@
-"""`export`, and the check that a waveform gets before it is saved."""
+"""`export`: a robust waveform for each transition that a laboratory needs."""
 
-import csv
-import hashlib
-import json
-import tempfile
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import as_completed
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gym_bistable.api.controller import Controller
+from gym_bistable.api.export_folder import TABLE, ExportFolder, Waveform
+from gym_bistable.api.sampling import checked_waveform as checked_waveform
+from gym_bistable.api.transition_patterns import TransitionPatterns, matching_transitions
+from gym_bistable.api.withholding import reason_to_withhold
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.common.threads import stoppable_pool
-from gym_bistable.control.bench import (
-    MAX_TRIALS,
-    SAFE,
-    TRIALS,
-    USABLE,
-    Reliability,
-    bench_test,
-    usual_noise,
-    waveform_test,
-)
-from gym_bistable.control.playback import replay
+from gym_bistable.control.bench import TRIALS
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.protocol_file import checked_rate, checked_scale, save_protocol
-from gym_bistable.envs.task import Noise
-from gym_bistable.files.folder import OutputFolder, has_marker, write_marker
-from gym_bistable.files.sources import MAX_ROWS
-from gym_bistable.files.text import PathLike, read_text, write_csv
+from gym_bistable.control.reliability import SAFE
+from gym_bistable.files.guard import PROTOCOL, check_output
+from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.states import Transition
 from gym_bistable.physics.statics.scored import transitions_of
 from gym_bistable.planning.monitor import Monitor
-
-TABLE = "waveforms.csv"
-
-_LOSS = 0.05  # of survival, that sampling may cost
-_DOUBLINGS = 7  # of a rate that is too low, which are tried
-
-
-def checked_waveform(
-    protocol: Protocol, rate: float | None, trials: int, noise: Noise | None, seed: int
-) -> tuple[Reliability, str]:
-    """How its samples at `rate` (Hz) fare; and if that rate spoils it, why, and which would not."""
-    if rate is None:
-        return bench_test([protocol], trials, noise, seed=seed), ""
-    result, fault = _sampled(protocol, rate, trials, noise, seed)
-    if fault:
-        higher = [rate * 2**doubling for doubling in range(1, _DOUBLINGS + 1)]
-        possible = (x for x in higher if x * protocol.times[-1] < MAX_ROWS / 2)
-        works = next(
-            (x for x in possible if not _sampled(protocol, x, trials, noise, seed)[1]), None
-        )
-        advice = f"It works at --rate {works:g}." if works else "No higher rate helps."
-        fault = f"At {rate:g} Hz the waveform fails: {fault}. {advice}"
-    return result, fault
-
-
-def _sampled(
-    protocol: Protocol, rate: float, trials: int, noise: Noise | None, seed: int
-) -> tuple[Reliability, str]:
-    result = waveform_test(protocol, rate, trials, noise, seed)
-    with tempfile.TemporaryDirectory() as folder:
-        save_protocol(protocol, path := Path(folder, "waveform.csv"), rate)
-        # Given the columns it looks for no tracks, which would mute other threads' warnings.
-        played = replay(path, protocol.start, protocol.chain, columns="1,2")
-    if played.breach or played.state != protocol.target or not played.holds:
-        ending = f"it ends in {played.state}{'' if played.holds else ', and does not hold'}"
-        return result, str(played.breach or ending)
-    if result.share < 1 - _LOSS:
-        smooth = bench_test([protocol], trials, noise, seed=seed)
-        if result.interval[1] < smooth.share - _LOSS:
-            return result, f"it survives {result.share:.0%} of trials, and not {smooth.share:.0%}"
-    return result, ""
-
-
-@dataclass(frozen=True)
-class Waveform:
-    """`file` is None if there is none, and `fault` then says why.
-
-    `peak_load` (N) is the largest elastic force in any spring of the model.
-    """
-
-    start: str
-    target: str
-    file: str | None = None
-    duration: float | None = None
-    peak_load: float | None = None
-    survival: float = 0.0
-    fault: str = ""
+from gym_bistable.simulation.errors import ErrorModel
+from gym_bistable.simulation.noise import MAX_TRIALS, Noise, checked_noise, select_errors
 
 
 @dataclass(frozen=True, repr=False)
 class Export:
-    """The `waveforms` in a `folder`."""
+    """The result of `export`.
+
+    Attributes:
+        folder: Where the files and their table are.
+        waveforms: The outcome for each transition that was asked for.
+    """
 
     folder: Path
     waveforms: Sequence[Waveform]
 
     @property
     def complete(self) -> bool:
+        """Whether every transition has its file."""
         return all(waveform.file for waveform in self.waveforms)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"table": str(self.folder / TABLE), "waveforms": [*map(asdict, self.waveforms)]}
+        """Return the result as JSON can store it."""
+        waveforms = [asdict(waveform) for waveform in self.waveforms]
+        return {"table": str(self.folder / TABLE), "waveforms": waveforms}
 
     def __repr__(self) -> str:
         shares = [waveform.survival for waveform in self.waveforms if waveform.file]
@@ -126,90 +68,130 @@ def export(
     rate: float | str,
     *,
     scale: str | None = None,
+    transitions: TransitionPatterns | None = None,
     sample: int | None = None,
     seed: int = 0,
     effort: float = 1.0,
+    time_limit: float | None = None,
     trials: int = TRIALS,
     noise: Noise | None = None,
+    errors: str | Iterable[str] | None = None,
     progress: Progress = silent,
 ) -> Export:
-    """Save a robust waveform for each transition, or for `sample` of them, in the folder `out`.
+    """Save a robust waveform for each transition in a folder, with a table of them all.
 
-    They are sampled at `rate` (Hz), and with a `scale` such as "10 mm/V" they are in the device's
-    unit. It uses every core. The same call goes on with a folder that was left unfinished.
+    It uses every core. The same call goes on with a folder that was left unfinished, and makes
+    again any file that is damaged. A later call may add other transitions, or allow more time.
+
+    Args:
+        chain: The rig.
+        out: A new folder, or one from a call with the same chain and settings.
+        rate: Samples per second (Hz).
+        scale: The device's own unit, as in "2 N/V" or "10 mm/V". A stage gets accelerations in
+            place of positions with "10 m/s^2/V", "1 g/V" or just "m/s^2".
+        transitions: Only these, as in "0000:*,*:0000", where * is every other state. A list of
+            such patterns, or of (start, target) pairs, will do too.
+        sample: Only this many transitions, chosen at random from all.
+        seed: For the planner, the sample and the trials.
+        effort: Search this many times as long.
+        time_limit: End each transition's search after this many seconds, at its best so far.
+        trials: For each waveform. There may be ten million in all.
+        noise: The errors to survive. By default, a usual bench's.
+        errors: Plan for and draw only these, such as `["mass", "scale"]`.
+        progress: Is told how many waveforms are done.
+
+    Returns:
+        Each transition's file, duration, peak load and survival. A waveform that survives under
+        half of its trials gets no file, so check `complete`.
+
+    Raises:
+        InputError: If an argument is bad or past its limit, or the folder has other contents.
     """
     check_chain(chain)
-    hertz, folder, noise = checked_rate(rate, chain), OutputFolder(out), noise or usual_noise(chain)
+    hertz = checked_rate(rate, chain)
     checked_scale(scale, chain)
-    whole("trials", trials, 1, MAX_TRIALS)
-    controller = Controller.pick(chain, None, "sturdy", seed, effort, noise)
-    wanted, stop = transitions_of(chain, sample, seed), threading.Event()
-    asked = {"chain": chain.to_dict(), "rate": hertz, "scale": scale, "noise": noise.to_dict()}
-    asked |= {"seed": seed, "effort": controller.effort, "trials": trials}
-    name = hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:12]
-    marker = folder.path / "export.json"
+    noise = select_errors(checked_noise(noise, chain), errors)
+    ErrorModel(chain, noise)  # refuses an error that this chain does not have
+    controller = Controller.pick(chain, None, "sturdy", seed, effort, noise, time_limit)
+    if transitions is None:
+        wanted = transitions_of(chain, sample, seed)
+    elif sample is None:
+        wanted = matching_transitions(chain, transitions)
+    else:
+        raise InputError("give --transitions or --sample, not both")
+    whole(f"trials, for each of {len(wanted):,} transitions,", trials, 1, MAX_TRIALS // len(wanted))
 
-    def make(ends: Transition) -> Waveform:
-        try:
-            protocol = controller.plan(ends, Monitor(None, silent, stop))
-        except InputError as error:  # a state that rests past a limit
-            return Waveform(*ends, fault=str(error))
-        if not protocol.holds:
-            return Waveform(
-                *ends, fault="no protocol was found: `write` names the limit that binds"
-            )
-        result, fault = checked_waveform(protocol, hertz, trials, noise, seed)
-        if result.share < USABLE:
-            fault = fault or f"the best that was found survives only {result.share:.0%} of trials"
-        if fault or stop.is_set():
-            return Waveform(*ends, fault=fault)
-        save_protocol(protocol, path := folder.path / f"{'_'.join(ends)}.csv", hertz, scale=scale)
-        loads = [
-            np.abs(part.load(u)).max()
-            for part, u in zip(chain.parts, protocol.fine_states.T, strict=False)
-        ]
-        duration, peak = (float(f"{x:.4g}") for x in (protocol.times[-1], max(loads)))
-        return Waveform(*ends, str(path), duration, peak, result.share)
-
-    if not has_marker(marker, name):
-        folder.check_unused()
+    settings = {"rate": hertz, "scale": scale, "noise": noise.to_dict()}
+    settings |= {"seed": seed, "effort": controller.effort, "trials": trials}
+    folder = ExportFolder(out, chain, settings)
+    folder.check_usable()
+    stop = threading.Event()
+    maker = _WaveformMaker(controller, hertz, scale, trials, stop)
     with folder.claim(), stoppable_pool(stop) as pool:
-        write_marker(marker, name, asked)
-        done = _finished(folder.path)
-        jobs = [pool.submit(make, ends) for ends in wanted if ends not in done]
-        for left, job in enumerate(as_completed(jobs), 1 - len(jobs)):
-            waveform = job.result()
-            done[waveform.start, waveform.target] = waveform
-            _save_table(folder.path, [done[ends] for ends in sorted(done)])
-            progress(len(wanted) + left, len(wanted), "waveforms")
-    result = Export(folder.path, [done[ends] for ends in wanted])
-    if weak := [
-        f"{x.start} → {x.target}" for x in result.waveforms if x.file and x.survival < SAFE
-    ]:
+        folder.resume()
+        missing = [transition for transition in wanted if not folder.has_file(transition)]
+        jobs = [pool.submit(maker.make, ends, folder.file_of(ends)) for ends in missing]
+        n_done = len(wanted) - len(missing)
+        for job in as_completed(jobs):
+            folder.add(job.result())
+            n_done += 1
+            progress(n_done, len(wanted), "waveforms")
+
+    waveforms = [folder.waveforms[transition] for transition in wanted]
+    weak = [f"{x.start} → {x.target}" for x in waveforms if x.file and x.survival < SAFE]
+    if weak:
         warnings.warn(f"these survive under {SAFE:.0%} of trials: {', '.join(weak)}", stacklevel=2)
-    return result
+    return Export(folder.path, waveforms)
 
 
-_HEADINGS = [
-    x.name + {"duration": "_s", "peak_load": "_N"}.get(x.name, "") for x in fields(Waveform)
-]
+@dataclass(frozen=True)
+class _WaveformMaker:
+    """Plans, tries and saves one transition at a time, in any thread."""
+
+    controller: Controller
+    rate: float
+    scale: str | None
+    trials: int
+    stop: threading.Event
+
+    def make(self, transition: Transition, path: Path) -> Waveform:
+        start, target = transition
+        controller = self.controller
+        monitor = Monitor(controller.time_limit, silent, self.stop)
+        try:
+            check_output(path, PROTOCOL)
+            protocol = controller.plan(transition, monitor)
+        except InputError as error:  # such as a state that rests past a limit
+            return Waveform(start, target, fault=str(error))
+        if self.stop.is_set():
+            return Waveform(start, target, fault="The export was stopped.")
+        if not protocol.holds:
+            advice = "`write` names the limit that binds"
+            if monitor.expired:
+                advice = "allow a longer --time-limit"
+            return Waveform(start, target, fault=f"No protocol was found: {advice}.")
+
+        bench, sampling_fault = checked_waveform(
+            protocol, self.rate, self.trials, controller.noise, controller.seed, self.scale
+        )
+        if fault := reason_to_withhold("sturdy", bench.share, sampling_fault):
+            return Waveform(start, target, survival=bench.share, fault=fault)
+        save_protocol(protocol, path, self.rate, scale=self.scale)
+        return Waveform(
+            start,
+            target,
+            file=str(path),
+            duration=_to_four_digits(protocol.times[-1]),
+            peak_load=_to_four_digits(_peak_load(protocol)),
+            survival=bench.share,
+        )
 
 
-def _save_table(folder: Path, waveforms: Sequence[Waveform]) -> None:
-    rows = ((x.start, x.target, x.file and Path(x.file).name, *astuple(x)[3:]) for x in waveforms)
-    write_csv(folder / TABLE, _HEADINGS, rows)
+def _peak_load(protocol: Protocol) -> float:
+    states = protocol.fine_states
+    loads = [part.load(states[:, cell]) for cell, part in enumerate(protocol.chain.parts)]
+    return float(np.abs(loads).max())
 
 
-def _finished(folder: Path) -> dict[Transition, Waveform]:
-    """The rows of the table whose files are there."""
-    lines = read_text(folder / TABLE, 100).splitlines()[1:] if (folder / TABLE).exists() else []
-    try:
-        return {
-            (start, target): Waveform(
-                start, target, str(folder / file), float(time), float(load), float(share)
-            )
-            for start, target, file, time, load, share, _ in csv.reader(lines)
-            if (folder / file).is_file()
-        }
-    except ValueError:
-        raise InputError(f"{folder / TABLE} was changed: delete it, to export again") from None
+def _to_four_digits(value: float) -> float:
+    return float(f"{value:.4g}")

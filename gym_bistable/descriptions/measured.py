@@ -11,7 +11,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.descriptions import snapping
 from gym_bistable.descriptions.cycles import Cycle, split_cycles, whole_cycles
 from gym_bistable.descriptions.profile import profile
-from gym_bistable.files.columns import Choice
+from gym_bistable.files.flags import Choice
 from gym_bistable.files.headings import FORCE, Field
 from gym_bistable.files.sources import Source
 from gym_bistable.files.table import Table, read_table

@@ -1,11 +1,11 @@
-"""Whatever holds a table, as lines of text: a text file, a workbook's sheets, or arrays."""
+"""Whatever contains a table, as lines of text: a text file, a workbook's sheets, or arrays."""
 
 import io
 import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any, Protocol
 
@@ -22,7 +22,10 @@ MAX_CELLS = 5_000_000
 UNSTORED = "#FORMULA!"  # stands for a formula that was saved without its value
 
 _MAX_LINES = 4 * MAX_ROWS  # with blank ones and comments
-_PLAIN = str.maketrans('\t\n\r"', "    ")
+_MAX_SHEET_ROWS = 2**20  # Excel's own limit
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # of .xlsx and .xls
+_FORMULA_TAG = re.compile(rb"[<:]f[ >]")
+_BLANK_OUT_DELIMITERS = str.maketrans('\t\n\r"', "    ")
 
 
 class _Array(Protocol):
@@ -31,68 +34,94 @@ class _Array(Protocol):
 
 # A file; columns by name, as in a data frame; or bare columns, in an array or a tuple.
 Source = PathLike | Mapping[str, Any] | _Array | tuple[Any, ...]
+# The lines of each sheet, by the name that messages give it. A text file is one sheet.
+Sheets = dict[str, list[str]]
 
 
 def listed(sources: Any) -> list[Source]:
-    """One table or several, as a list."""
-    named = getattr(getattr(sources, "dtype", None), "names", None) or hasattr(sources, "columns")
-    one = isinstance(sources, str | os.PathLike | Mapping) or getattr(sources, "ndim", 0) == 2
-    return [sources] if one or named else list(sources)
+    """Return one table, or several, as a list of tables."""
+    is_one_table = (
+        isinstance(sources, str | os.PathLike | Mapping)
+        or getattr(sources, "ndim", 0) == 2
+        or hasattr(sources, "columns")
+        or bool(_record_array_names(sources))
+    )
+    return [sources] if is_one_table else list(sources)
 
 
-def read_sheets(source: Source, sheet: str) -> tuple[dict[str, list[str]], str]:
-    """The lines of each sheet that may be meant, by a name for messages; and the rest of `sheet`.
+def read_sheets(source: Source, sheet: str | None) -> tuple[Sheets, str]:
+    """Return each sheet that `sheet` may mean, and the parts of a table that `sheet` lists.
 
-    That names parts of a table. In a workbook it follows the sheet's title and a colon.
+    For a workbook, the list of parts follows the sheet's title and a colon.
     """
+    sheet = "" if sheet is None else str(sheet)
     if not isinstance(source, str | os.PathLike):
         return {"the data": _array_lines(source)}, sheet
     raw = read_bytes(source, MAX_MEGABYTES)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if raw.startswith(_WORKBOOK_SIGNATURES):
         title, _, parts = sheet.partition(":")
-        return _workbook(source, raw, title), parts
-    if (text := decode(source, raw)).count("\n") > _MAX_LINES:
+        return _read_workbook(source, raw, title), parts
+    text = decode(source, raw)
+    if text.count("\n") > _MAX_LINES:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows")
     return {str(source): with_plain_header(text.split("\n"))}, sheet
 
 
 def _line(cells: Iterable[object]) -> str:
-    return "\t".join("" if x is None else str(x).translate(_PLAIN) for x in cells)
+    texts = ("" if cell is None else str(cell) for cell in cells)
+    return "\t".join(text.translate(_BLANK_OUT_DELIMITERS) for text in texts)
+
+
+def _record_array_names(data: Any) -> tuple[str, ...]:
+    dtype = getattr(data, "dtype", None)
+    return getattr(dtype, "names", None) or ()
 
 
 def _array_lines(data: Any) -> list[str]:
-    if any(getattr(getattr(data, "index", None), "names", ())):  # pandas may keep the time there
+    """Write a data frame, a dictionary of columns or an array as the lines of a table."""
+    index = getattr(data, "index", None)
+    if any(getattr(index, "names", ())):  # pandas may keep the time there
         data = data.reset_index()
-    fields = getattr(getattr(data, "dtype", None), "names", None)
-    names = list(data if isinstance(data, Mapping) else fields or getattr(data, "columns", ()))
+    if isinstance(data, Mapping):
+        names = list(data)
+    else:
+        names = list(_record_array_names(data) or getattr(data, "columns", ()))
+    columns = _array_columns(data, names)
+    if len(columns[0]) > MAX_ROWS:
+        raise InputError(f"the data have more than the limit of {MAX_ROWS:,} rows")
+    header = ["" if str(name).isdecimal() else name for name in names]  # a number would be data
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return [_line(header), *map(_line, rows)]
+
+
+def _array_columns(data: Any, names: list[Any]) -> Any:
+    """Return the data's columns, as arrays of one length."""
+    refusal = InputError(
+        "a table must be a file's name, a data frame, or columns of one length: in a "
+        "dictionary, a tuple or an array"
+    )
     try:
         columns = [np.asarray(data[name]) for name in names] or np.asarray(data, float)
         if not names and len(columns) > len(columns[0]):  # a table is longer than it is wide
             columns = np.transpose(columns)
-        (length,), *others = {column.shape for column in columns}
     except (TypeError, ValueError, IndexError):
-        others = [()]
-    if others:
-        raise InputError(
-            "a table must be a file's name, a data frame, or columns of one length: in a "
-            "dictionary, a tuple or an array"
-        )
-    if length > MAX_ROWS:
-        raise InputError(f"the data have more than the limit of {MAX_ROWS:,} rows")
-    header = ("" if str(x).isdecimal() else x for x in names)  # a number would be read as data
-    return [_line(header), *map(_line, zip(*(x.tolist() for x in columns), strict=True))]
+        raise refusal from None
+    if columns[0].ndim != 1 or any(column.shape != columns[0].shape for column in columns):
+        raise refusal
+    return columns
 
 
-def _workbook(path: PathLike, raw: bytes, title: str) -> dict[str, list[str]]:
+def _read_workbook(path: PathLike, raw: bytes, title: str) -> Sheets:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(x.file_size for x in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 1e6:
+            unpacked_bytes = sum(member.file_size for member in archive.infolist())
+            if unpacked_bytes > MAX_UNPACKED_MEGABYTES * 1e6:
                 raise InputError(
                     f"{path} unpacks past the limit of {MAX_UNPACKED_MEGABYTES} MB: save CSV"
                 )
-            formulas = any(re.search(rb"[<:]f[ >]", archive.read(x)) for x in archive.namelist())
+            has_formulas = any(_FORMULA_TAG.search(archive.read(x)) for x in archive.namelist())
         with warnings.catch_warnings(action="ignore"):  # about styles and charts
-            return _sheets(path, raw, title, formulas)
+            return _workbook_sheets(path, raw, title, has_formulas)
     except InputError:
         raise
     except Exception:  # zipfile, the XML parser and openpyxl each fail in their own ways
@@ -101,33 +130,44 @@ def _workbook(path: PathLike, raw: bytes, title: str) -> dict[str, list[str]]:
         ) from None
 
 
-def _sheets(path: PathLike, raw: bytes, title: str, formulas: bool) -> dict[str, list[str]]:
-    """The sheet of that `title`, or else the visible ones. A formula gives its stored value."""
+def _workbook_sheets(path: PathLike, raw: bytes, title: str, has_formulas: bool) -> Sheets:
+    """Return the sheet with that `title`, or else the visible ones."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    typed = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if formulas else None
-    sheets, count = {}, 0
+    as_typed = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if has_formulas else None
+    sheets = {}
+    n_cells = 0
     for sheet in book.worksheets:
-        if not (sheet.title.lower() == title.lower() if title else sheet.sheet_state == "visible"):
+        is_wanted = (
+            sheet.title.lower() == title.lower() if title else sheet.sheet_state == "visible"
+        )
+        if not is_wanted:
             continue
-        entries = _rows(typed[sheet.title]) if typed else iter(())
+        typed_rows = _sheet_rows(as_typed[sheet.title]) if as_typed else iter(())
         lines = []
-        for row in _rows(sheet):
-            if (count := count + len(row) + 1) > MAX_CELLS:
+        for row in _sheet_rows(sheet):
+            n_cells += len(row) + 1
+            if n_cells > MAX_CELLS:
                 raise InputError(f"{path} has more than the limit of {MAX_CELLS:,} cells: save CSV")
-            cells = [cell.value for cell in row]
-            for i, entry in enumerate(next(entries, ())):
-                if entry.data_type == "f" and cells[i] is None and row[i].data_type == "n":
-                    cells[i] = UNSTORED
-            lines.append(_line(cells))
+            lines.append(_line(_stored_values(row, next(typed_rows, ()))))
         text = decode(path, "\n".join(lines).encode())
         sheets[f"{path}, sheet {sheet.title!r}"] = with_plain_header(text.split("\n"))
     if not sheets:
-        raise InputError(f"{path} has no sheet {title!r}, only {str(book.sheetnames)[1:-1]}")
+        titles = ", ".join(map(repr, book.sheetnames))
+        raise InputError(f"{path} has no sheet {title!r}, only {titles}")
     return sheets
 
 
-def _rows(sheet: Any) -> Any:
+def _sheet_rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # some programs state them wrongly
-    return islice(sheet.iter_rows(), 2**20)  # Excel's own limit
+    return islice(sheet.iter_rows(), _MAX_SHEET_ROWS)
+
+
+def _stored_values(row: Any, typed_row: Any) -> list[object]:
+    """Return a row's values, with `UNSTORED` for each formula of `typed_row` that has none."""
+    values = [cell.value for cell in row]
+    for column, typed in enumerate(typed_row):
+        if typed.data_type == "f" and values[column] is None and row[column].data_type == "n":
+            values[column] = UNSTORED
+    return values

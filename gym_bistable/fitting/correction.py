@@ -8,13 +8,13 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError, check_keys
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.files.columns import Choice
+from gym_bistable.files.flags import Choice
 from gym_bistable.files.record import Record, Signal, Sources
 from gym_bistable.files.sources import listed
 from gym_bistable.fitting import reading, verdict
 from gym_bistable.fitting.estimate import MASSES, Estimate, Search
 from gym_bistable.fitting.result import Comparison, Fit, Parameter
-from gym_bistable.fitting.runs import Run, trigger_error
+from gym_bistable.fitting.runs import Run, check_length, trigger_error
 from gym_bistable.fitting.unknowns import CAMERA, Unknown, Unknowns, trigger
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain, check_chain
@@ -49,9 +49,13 @@ def fit(
     check_chain(chain)
     sources = listed(records)
     starts = _starts(start, len(sources), chain)
-    read = [reading.record_for(chain, source, columns, units, sheet) for source in sources]
+    keys = _keys(only)
+    read = []
+    for source in sources:
+        read.append(reading.record_for(chain, source, columns, units, sheet))
+        check_length(read[-1], chain)
     triggers = {i: _trigger(i, x, chain) for i, x in enumerate(read, 1) if x.drive}
-    unknowns = Unknowns(chain, [*triggers.values()], alike, _keys(only))
+    unknowns = Unknowns(chain, [*triggers.values()], alike, keys)
     if not unknowns.of_the_chain:
         raise InputError(f"this chain and these records have no {only} to fit")
     runs = [

@@ -6,69 +6,95 @@ from dataclasses import replace
 import numpy as np
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.files.columns import Choice
-from gym_bistable.files.record import Record, Sources, read_record
+from gym_bistable.files.flags import Choice
+from gym_bistable.files.record import Record, Signal, Sources, read_record
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 
 _FEWEST_FRAMES = 10
 _MOVING = 12.0  # times its noise: a track that spans less stood still
 _UNDER_WAY = 0.1  # of its furthest excursion, from which a signal counts as having begun
-_SLIP = 1.5  # swings, by which that may be off
+_SLIP = 1.5  # swings, by which that beginning may be off
 
 
 def record_for(
     chain: Chain, source: Sources, columns: Choice, units: Choice, sheet: str | None
 ) -> Record:
-    """With the drive that this chain has, and the tracks that are long enough."""
-    s = chain.structure
-    record = read_record(source, s.bodies, "command" if s.stage else "force", columns, units, sheet)
-    name, unused = record.table.name, "force" if s.stage else "command"
-    if unused in record.table.columns:
+    """Read a record with the drive that this chain has, and the tracks that are long enough."""
+    structure = chain.structure
+    drive_key, other_key = ("command", "force") if structure.stage else ("force", "command")
+    record = read_record(source, structure.bodies, drive_key, columns, units, sheet)
+    name = record.table.name
+    if other_key in record.table.columns:
         warnings.warn(
-            f"{name}: a {chain.drive} drives this chain, so the {unused} is not used", stacklevel=3
+            f"{name}: a {chain.drive} drives this chain, so the {other_key} is not used",
+            stacklevel=3,
         )
-    kept = {i: x for i, x in record.positions.items() if np.isfinite(x).sum() >= _FEWEST_FRAMES}
-    if not s.stage and record.drive is None:
+    kept = {
+        mass: track
+        for mass, track in record.positions.items()
+        if np.isfinite(track).sum() >= _FEWEST_FRAMES
+    }
+    if record.drive is None and not structure.stage:
         raise InputError(f"{name} has no force_N, and this chain is driven by a force")
-    if record.drive is None and s.driven not in kept:
-        raise InputError(f"{name} needs the stage's position, x{s.driven + 1}_m, or its command_m")
+    if record.drive is None and structure.driven not in kept:
+        raise InputError(
+            f"{name} needs the stage's position, x{structure.driven + 1}_m, or its command_m"
+        )
     if not kept:
         raise InputError(f"{name} needs {_FEWEST_FRAMES} frames or more of some mass")
+    for mass in sorted(record.positions.keys() - kept.keys()):
+        warnings.warn(
+            f"{name}: left out x{mass + 1}, which has under {_FEWEST_FRAMES} frames", stacklevel=3
+        )
     return replace(record, positions=kept)
 
 
 def roughness(track: Floats) -> float:
-    """Its noise (m): fourth differences hide a smooth motion."""
-    return float(np.quantile(abs(np.diff(track[np.isfinite(track)], 4)), 0.68) / 70**0.5)
+    """Estimate a track's noise (m) from its fourth differences, which hide a smooth motion."""
+    differences = np.diff(track[np.isfinite(track)], 4)
+    return float(np.quantile(abs(differences), 0.68) / 70**0.5)
 
 
 def moves(record: Record, chain: Chain) -> bool:
+    """Return whether any track, or the stage's command, moves by more than noise."""
     least = chain.position_tolerance / 4
-    spans = ((np.nanmax(x) - np.nanmin(x), roughness(x)) for x in record.positions.values())
-    driven = chain.structure.stage and record.drive and np.ptp(record.drive.values) > least
-    return bool(driven or any(span > max(_MOVING * noise, least) for span, noise in spans))
+    if chain.structure.stage and record.drive and np.ptp(record.drive.values) > least:
+        return True
+    return any(
+        np.nanmax(track) - np.nanmin(track) > max(_MOVING * roughness(track), least)
+        for track in record.positions.values()
+    )
 
 
 def trigger_offset(record: Record, chain: Chain) -> float:
-    """Roughly how long (s) after its drive a record's tracks begin to move, beyond any lag.
+    """Estimate how long (s) after its drive a record's tracks begin to move, beyond any lag.
 
-    It is 0 where only a mass could tell, and the two are on one file's clock.
+    It is 0 where only a mass could tell, and the tracks and the drive share one file's clock.
     """
-
-    def onset(times: Floats, values: Floats, share: float, noise: float = 0.0) -> float:
-        moved = np.abs(np.nan_to_num(values - values[np.isfinite(values)][0]))
-        return float(times[(moved > max(share * moved.max(), _MOVING / 2 * noise)).argmax()])
-
-    s, drive = chain.structure, record.drive
-    if drive and s.stage and s.driven in record.positions:
-        track = record.positions[s.driven]
-        rough = onset(record.times, track, _UNDER_WAY) - onset(*drive, _UNDER_WAY)
+    structure, drive = chain.structure, record.drive
+    if drive and structure.stage and structure.driven in record.positions:
+        stage = Signal(record.times, record.positions[structure.driven])
+        rough = _onset(stage, _UNDER_WAY) - _onset(drive, _UNDER_WAY)
         # An onset may slip by a whole swing, so least squares has the last word.
         shifts = rough + chain.scales.swing_time * np.linspace(-_SLIP, _SLIP, 401)
-        misfits = [np.nanvar(track - np.interp(record.times - x, *drive)) for x in shifts]
+        misfits = [
+            np.nanvar(stage.values - np.interp(stage.times - shift, drive.times, drive.values))
+            for shift in shifts
+        ]
         return float(shifts[np.argmin(misfits)]) - (chain.lag or 0.0)
     if drive and record.joined:
-        first = min(onset(record.times, x, 0.0, roughness(x)) for x in record.positions.values())
-        return first - onset(*drive, _UNDER_WAY / 5)
+        first_move = min(
+            _onset(Signal(record.times, track), share=0.0, noise=roughness(track))
+            for track in record.positions.values()
+        )
+        return first_move - _onset(drive, _UNDER_WAY / 5)
     return 0.0
+
+
+def _onset(signal: Signal, share: float, noise: float = 0.0) -> float:
+    """Return when a signal first passes both its `noise` and that `share` of its excursion."""
+    first_value = signal.values[np.isfinite(signal.values)][0]
+    moved = np.abs(np.nan_to_num(signal.values - first_value))
+    threshold = max(share * moved.max(), _MOVING / 2 * noise)
+    return float(signal.times[(moved > threshold).argmax()])

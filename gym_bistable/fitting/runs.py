@@ -27,6 +27,16 @@ def trigger_error(chain: Chain) -> float:
     return max(2 * chain.dt, 0.15 * chain.scales.swing_time)
 
 
+def check_length(record: Record, chain: Chain) -> None:
+    """Refuse a record with more frames, or more control steps, than a fit can take."""
+    n_frames, duration = len(record.times), np.ptp(record.times)
+    if max(n_frames, duration / chain.dt) > MAX_MOMENTS:
+        raise InputError(
+            f"{record.table.name} has {n_frames:,} frames over {duration:.4g} s, "
+            f"and the limits are {MAX_MOMENTS:,} and {MAX_MOMENTS * chain.dt:.4g} s"
+        )
+
+
 @dataclass(frozen=True)
 class Run:
     """`chain` has every term that the fit may need. `stage` is where the camera saw it go.
@@ -39,14 +49,6 @@ class Run:
     chain: Chain
     trigger: str = ""
     stage: Signal | None = None
-
-    def __post_init__(self) -> None:
-        times = self.record.times
-        if max(len(times), np.ptp(times) / self.chain.dt) > MAX_MOMENTS:
-            raise InputError(
-                f"{self.record.table.name} has {len(times):,} frames over {np.ptp(times):.4g} s, "
-                f"and the limits are {MAX_MOMENTS:,} and {MAX_MOMENTS * self.chain.dt:.4g} s"
-            )
 
     @property
     def masses(self) -> list[int]:
