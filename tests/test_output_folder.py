@@ -1,4 +1,4 @@
-"""Which folders count as unused."""
+"""Which output folders count as unused, and that a refused command leaves none."""
 
 from pathlib import Path
 
@@ -18,3 +18,9 @@ def test_what_a_file_manager_leaves_does_not_make_a_folder_used(name):
     Path("out", ".notes").touch()
     with pytest.raises(InputError, match="already in use"):
         folder.check_unused()
+
+
+def test_a_figure_of_too_many_springs_is_refused_before_its_graph_is_made(refused, monkeypatch):
+    monkeypatch.delattr("gym_bistable.paper.model.slow_forcing")
+    refused("figure model --springs 7 --out figures", "room for 6 springs")
+    assert not Path("figures").exists()

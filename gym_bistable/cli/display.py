@@ -126,7 +126,8 @@ def working(label: str) -> Iterator[Progress]:
         STATUS.state = done, total, text
         if time.monotonic() >= due:
             due = time.monotonic() + _LINE_SECONDS
-            note(f"{label} {f'{done:,}/{total:,}' * bool(total)}  {text}")
+            count = f"{done:,}/{total:,}" if total else ""
+            note(f"{label} {count}  {text}")
 
     STATUS.label = label
     try:

@@ -17,6 +17,7 @@ from gym_bistable.cli import (
     play,
     replay,
     spring,
+    sweep,
     tune,
     writing,
 )
@@ -66,6 +67,7 @@ for command in (
     writing.evaluate,
     benchmark.benchmark,
     replay.replay,
+    sweep.sweep,
     spring.spring,
     fit.fit,
     graph.graph,

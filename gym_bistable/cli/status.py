@@ -97,8 +97,9 @@ def obey_interrupts() -> None:
             pass
         time.sleep(_GRACE_SECONDS)
         if not STATUS.over.is_set():
-            with suppress(OSError):  # the cursor may be hidden
-                os.write(2, b"\x1b[?25h\n" * sys.stderr.isatty() + b"Interrupted.\n")
+            show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""  # the status line hid it
+            with suppress(OSError):
+                os.write(2, show_cursor + b"Interrupted.\n")
         os._exit(INTERRUPTED)
 
     threading.Thread(target=listen, daemon=True).start()

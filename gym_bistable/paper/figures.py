@@ -14,6 +14,7 @@ from gym_bistable.paper.request import Findings, Request
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.chain import Chain, check_chain, is_paper_model
 from gym_bistable.physics.states import parse_state
+from gym_bistable.plots.graph import check_size
 from gym_bistable.tuning.database import study_name
 from gym_bistable.tuning.pool import MAX_WORKERS
 
@@ -43,7 +44,9 @@ def _check_suits(name: str, chain: Chain) -> None:
             f"the figure {name} shows a force on springs in series: `write --plot` draws a "
             "protocol of any rig"
         )
-    if name != "model":
+    if name == "model":
+        check_size(chain)
+    else:
         check_tolerances(chain)
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import optuna
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.control.agent import Agent
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.envs.task import tolerances
-from gym_bistable.physics.chain import KEYS
+from gym_bistable.physics.chain import KEYS, Chain
 from gym_bistable.physics.dynamics.motion import at_rest, simulate_with_uses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job
+from gym_bistable.training.sb3.env_chains import representative_chain
 from gym_bistable.training.sb3.pretrain import Pretrain
 from gym_bistable.training.sb3.score_callback import ScoreCallback
 from gym_bistable.training.sb3.transfer import TransferCallback
@@ -111,7 +111,7 @@ class _TimedScorer(ScoreCallback):
         self.seconds = seconds
         self.report = report
         self.costs: list[float] = []  # of the best agent so far, at each scoring
-        self._scored_chain = base.settings.chain
+        self._real_chain = representative_chain(base.settings)
         self._drives_progress = True
 
     def follow(self, transfer: TransferCallback) -> None:
@@ -123,7 +123,7 @@ class _TimedScorer(ScoreCallback):
         self._drives_progress = False  # each rung has its own schedule
         if transfer.etas and transfer.parameter in KEYS:
             last_rung = {transfer.parameter: transfer.etas[-1]}
-            self._scored_chain = self._scored_chain.replace(**last_rung)
+            self._real_chain = self._real_chain.replace(**last_rung)
 
     def start_clock(self) -> None:
         self._clock_start = time.process_time()
@@ -134,8 +134,8 @@ class _TimedScorer(ScoreCallback):
             assert self.history.best_score is not None
             self._record(self.history.best_score.transitions, due=SCORINGS)
 
-    def _present_agent(self) -> Agent:
-        return agent_from_model(self.model).on(self._scored_chain)
+    def _scored_chain(self) -> Chain:
+        return self._real_chain
 
     def _on_rollout_end(self) -> None:
         share_spent = (time.process_time() - self._clock_start) / self.seconds
