@@ -10,7 +10,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_users = 0
 
 
 def cores() -> int:
@@ -24,7 +26,8 @@ def one_blas_thread() -> Iterator[None]:
     """Matrices as small as ours lose time on more. The last of our threads to leave undoes it."""
     global _blas_users
     with _blas_lock, suppress(ImportError):  # the environments install without these two
-        if (_blas_users := _blas_users + 1) == 1:
+        _blas_users += 1
+        if _blas_users == 1:
             import scipy.linalg  # noqa: F401  (Numba's BLAS, which must be loaded to be limited)
             from threadpoolctl import threadpool_limits
 
@@ -33,19 +36,21 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         with _blas_lock:
-            if not (_blas_users := _blas_users - 1):
+            _blas_users -= 1
+            if _blas_users == 0:
                 _blas_limit.close()
 
 
 @contextmanager
 def stoppable_pool(stop: threading.Event) -> Iterator[ThreadPoolExecutor]:
-    """A thread for each core. On leaving, however that happens, jobs are told to `stop`."""
-    pool = ThreadPoolExecutor(cores())
-    try:
-        yield pool
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
+    """Open a pool with a thread for each core. Leaving it in any way tells its jobs to `stop`."""
+    with one_blas_thread():  # or each job's BLAS would claim every core too
+        pool = ThreadPoolExecutor(cores())
+        try:
+            yield pool
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
 
 
 @cache

@@ -12,8 +12,9 @@ from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.planning import monitor
 from gym_bistable.planning.settings import Solver
 
-_EASE, _STIFFEN = 3, 4  # the factors on the damping, after a step that is taken and one that is not
-_REFUSALS = 12  # in a row, which end the descent
+EASE = 3  # divides the damping, after a step that is taken
+STIFFEN = 4  # multiplies it, after a step that is refused
+REFUSALS = 12  # in a row, which end the descent
 
 
 def levenberg_marquardt(
@@ -35,13 +36,15 @@ def levenberg_marquardt(
         if not enough < cost < np.inf:
             break
         propose = proposer(best)
-        for _ in range(_REFUSALS):
+        for _ in range(REFUSALS):
             monitor.check()
-            if (trial_cost := evaluate(trial := propose(damping))) < cost:
+            trial = propose(damping)
+            trial_cost = evaluate(trial)
+            if trial_cost < cost:
                 best, cost = trial, trial_cost
-                damping /= _EASE
+                damping /= EASE
                 break
-            damping *= _STIFFEN
+            damping *= STIFFEN
         else:
             break
         if iteration % solver.window == 0:

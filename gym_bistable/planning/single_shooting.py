@@ -4,6 +4,7 @@ The residual is how far the final state lies outside the box, and how far each s
 a limit. One protocol may have to serve many scenarios, each with its own box.
 """
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,26 +18,43 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.kernels import advance, linearise, padded
 from gym_bistable.physics.model import Handle
 from gym_bistable.planning import monitor
-from gym_bistable.planning.least_squares import levenberg_marquardt
+from gym_bistable.planning.least_squares import EASE, REFUSALS, STIFFEN, levenberg_marquardt
 from gym_bistable.planning.problem import Problem
 from gym_bistable.planning.settings import SHIFT_WEIGHT, SINGLE, SLEW_WEIGHT
+
+# Of (numbers in a state)² times steps. Below it, an iteration takes under a third of a millisecond.
+_SMALL_PROBLEM = 30_000
 
 
 def solve(
     chain: Chain, p: Problem, guess: Floats, enough: float, iterations: int = SINGLE.iterations
 ) -> tuple[Floats, float]:
-    """Actions in [-1, 1] near `guess`, and their squared residual, which stops at `enough`."""
-    handle, p = chain.model.handle, p._replace(weight=SINGLE.end_weight * p.weight)
-    (size, members), steps, gauges = p.start.shape, len(guess), len(p.allowed)
+    """Return actions in [-1, 1] near `guess`, and their cost. The descent stops at `enough`."""
+    handle = chain.model.handle
+    p = p._replace(weight=SINGLE.end_weight * p.weight)
+    size, members = p.start.shape
+    steps = len(guess)
+    gauges = len(p.allowed)
+    problem = (*p[:-1], SINGLE.limit_weight)
     scratch = np.empty((size, members)), np.empty((1, members)), np.empty((gauges, members))
     points = np.zeros((members, size + 1, padded(steps)))
-    residual, coarse = np.empty((members, size + steps * gauges)), p.coarse_substeps
-    shoot = partial(_shoot, handle, (*p[:-1], SINGLE.limit_weight), scratch, points, residual)
+    residual = np.empty((members, size + steps * gauges))
+    shooting = handle, problem, scratch, points, residual
+
+    is_small = members == 1 and chain.structure.unconstrained and size**2 * steps <= _SMALL_PROBLEM
+    # Both loops give the same digits. The compiled one takes seconds more to compile, which pays
+    # only in a pool of threads.
+    if is_small and threading.current_thread() is not threading.main_thread():
+        monitor.check()
+        own = p.params.ravel(), p.weight.ravel(), p.gain[0], p.dt, p.coarse_substeps
+        stopping = enough, iterations, SINGLE.window, SINGLE.stalled
+        return _descend(*shooting, own, stopping, guess)
+
     chains = list(zip(points, p.params.T.copy(), residual, p.weight.T.copy(), p.gain, strict=True))
     shift_weight = SHIFT_WEIGHT / chain.position_tolerance
 
     def evaluate(actions: Floats) -> float:
-        cost = shoot(actions)
+        cost = _shoot(*shooting, actions)
         if p.slew < np.inf:
             cost += float(np.sum((SLEW_WEIGHT * p.slew_excess(actions)) ** 2))
         if p.shift is not None:
@@ -48,10 +66,12 @@ def solve(
         for motion, params, misses, weight, gain in chains:
             if count := np.count_nonzero(misses):
                 monitor.check()
-                local = linearise(handle, motion, params, p.dt, coarse)
-                blocks.append(rows := np.empty((count, steps + 1)))
+                local = linearise(handle, motion, params, p.dt, p.coarse_substeps)
+                rows = np.empty((count, steps + 1))
                 _carry_back(local, misses, weight, SINGLE.limit_weight, gain, rows)
-        if p.slew < np.inf and (excess := p.slew_excess(actions)).any():
+                blocks.append(rows)
+        if p.slew < np.inf:
+            excess = p.slew_excess(actions)
             changes = np.eye(steps + 1, steps) - np.eye(steps + 1, steps, -1)
             blocks.append(SLEW_WEIGHT * np.column_stack([changes, excess])[excess != 0])
         if p.shift is not None:
@@ -63,6 +83,55 @@ def solve(
 
     solver = SINGLE._replace(iterations=iterations)
     return levenberg_marquardt(evaluate, proposer, guess, enough, solver)
+
+
+@compiled()
+def _descend(
+    handle: Handle,
+    problem: tuple[Any, ...],
+    scratch: tuple[Floats, Floats, Floats],
+    points: Floats,
+    residual: Floats,
+    own: tuple[Floats, Floats, float, float, int],
+    stopping: tuple[float, int, int, float],
+    guess: Floats,
+) -> tuple[Floats, float]:
+    """Run all of `levenberg_marquardt` for one unconstrained chain, without Python's lock.
+
+    On a small problem each kernel takes microseconds. Threads that came back to Python after each
+    would spend longer in handing that lock over than in computing.
+    """
+    params, weight, gain, dt, coarse_substeps = own
+    limit_weight = problem[-1]
+    enough, iterations, window, stalled = stopping
+    best = guess
+    cost = _shoot(handle, problem, scratch, points, residual, best)
+    earlier_cost = cost
+    damping = 1.0 + cost
+    for iteration in range(1, iterations + 1):
+        if not enough < cost < np.inf:
+            break
+        misses = 0
+        for i in range(residual.shape[1]):
+            misses += residual[0, i] != 0
+        local = linearise(handle, points[0], params, dt, coarse_substeps)
+        rows = np.empty((misses, len(guess) + 1))
+        _carry_back(local, residual[0], weight, limit_weight, gain, rows)
+        for _ in range(REFUSALS):
+            trial = _propose(best, rows, damping)
+            trial_cost = _shoot(handle, problem, scratch, points, residual, trial)
+            if trial_cost < cost:
+                best, cost = trial, trial_cost
+                damping /= EASE
+                break
+            damping *= STIFFEN
+        else:
+            break
+        if iteration % window == 0:
+            if cost > stalled * earlier_cost:
+                break
+            earlier_cost = cost
+    return best, cost
 
 
 @compiled(allocates=False)
