@@ -10,9 +10,12 @@ from matplotlib.patches import Patch
 from gym_bistable.common.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.statics.quasistatic import SlowForcing
+from gym_bistable.plots.shaking import draw_shaking
 from gym_bistable.plots.style import BLUE, GREY, INK, ORANGE, RED, new_figure, spring_colour
 
 MAX_SPRINGS = 6
+
+_EXCLUDED = "#CCCCCC"
 
 
 def check_size(chain: Chain) -> None:
@@ -23,13 +26,21 @@ def check_size(chain: Chain) -> None:
 
 
 def plot_graph(slow: SlowForcing) -> Figure:
-    check_size(chain := slow.chain)
-    width = max(5.0, 2.0 * chain.n)
-    figure = new_figure(4.5 + width, max(4.5, 0.17 * 2**chain.n))
+    """Draw the loops beside the graph, or beside what shaking needs where slow forcing is vain."""
+    chain = slow.chain
+    check_size(chain)
+    if chain.structure.floats:
+        width, height = 6.5, 4.5
+    else:
+        width, height = max(5.0, 2.0 * chain.n), max(4.5, 0.17 * 2**chain.n)
+    figure = new_figure(4.5 + width, height)
     left, right = figure.subplots(1, 2, width_ratios=[4.5, width])
     draw_loops(left, chain, slow)
     left.set_box_aspect(1)
-    draw_graph(right, slow)
+    if chain.structure.floats:
+        draw_shaking(right, chain, slow.cells)
+    else:
+        draw_graph(right, slow)
     return figure
 
 
@@ -73,6 +84,8 @@ def draw_graph(axes: Axes, slow: SlowForcing) -> None:
     boxes = {}
     for state, place in places.items():
         colour = ORANGE if state in slow.garden_of_eden else "white"
+        if state in slow.excluded:
+            colour = _EXCLUDED
         box = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": INK}
         label = axes.text(*place, state, ha="center", va="center", family="monospace", bbox=box)
         boxes[state] = label.get_bbox_patch()
@@ -97,12 +110,16 @@ def draw_graph(axes: Axes, slow: SlowForcing) -> None:
         Line2D([], [], color=BLUE, ls="--", label="slow push"),
         Patch(facecolor=ORANGE, edgecolor=INK, label=unreached),
     ]
-    key += [Line2D([], [], color=INK, lw=2.5, label="avalanche")] * bool(slow.avalanches)
+    if slow.avalanches:
+        key.append(Line2D([], [], color=INK, lw=2.5, label="avalanche"))
+    if slow.excluded:
+        limit = "the travel, or another limit" if slow.chain.travel else "a limit"
+        key.append(Patch(facecolor=_EXCLUDED, edgecolor=INK, label=f"rests past\n{limit}"))
     axes.legend(
         handles=key,
         frameon=False,
         fontsize="small",
-        ncols=4,
+        ncols=5,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
     )

@@ -7,7 +7,7 @@ nothing of a slow one.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import combinations
 from typing import Any
 
@@ -17,12 +17,14 @@ from numpy.typing import ArrayLike
 
 from gym_bistable.common.errors import InputError, real
 from gym_bistable.physics.arithmetic import Floats
+from gym_bistable.physics.cell import Part
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.laws import Cubic
 from gym_bistable.physics.states import all_states, flips
 from gym_bistable.physics.statics.avalanches import SlowStage
+from gym_bistable.physics.statics.cells import CellFigures, cell_figures, drive_limits
 from gym_bistable.physics.statics.continuation import ramps
-from gym_bistable.physics.statics.scored import listed, missing_states
+from gym_bistable.physics.statics.scored import excluded_states, listed, missing_states
 
 MAX_SPRINGS = 16
 MAX_SPRINGS_ON_A_STAGE = 12
@@ -68,13 +70,19 @@ def wells_from_fields(fields: ArrayLike, stiffness: float) -> dict[str, list[flo
 
 @dataclass(frozen=True, repr=False)
 class SlowForcing:
-    """`graph` has a node for each state, and an edge with its `force` (N) for each slow transition.
+    """What a slow drive can do to a chain, and what each cell asks of the drive.
 
-    `garden_of_eden` lists the states that cannot be reached from the first, which is all zeros
-    unless that is among the `missing`: those with no equilibrium. `ties` lists the
-    groups of springs, counted from 1, that share a field and so flip together; under a stage they
-    flip one at a time, in an order that chance decides. `avalanches` lists the edges in which one
-    spring's snap flips others, which only a stage allows.
+    Attributes:
+        switching_fields: (n, 2), the steady forces (N) that flip each spring to 0 and to 1.
+        graph: A node for each state, and an edge with its `force` (N) for each slow transition.
+        garden_of_eden: The states that cannot be reached from the first, which is all zeros unless
+            that state is missing.
+        ties: The groups of springs, counted from 1, that share a field and so flip together. Under
+            a stage they flip one at a time, in an order that chance decides.
+        avalanches: The edges in which one spring's snap flips others.
+        chain: The chain that was analysed.
+        missing: The states that have no equilibrium. They are not in the graph.
+        excluded: The states that rest past a limit, such as a stage's travel. They have no edges.
     """
 
     switching_fields: Floats
@@ -84,6 +92,12 @@ class SlowForcing:
     avalanches: list[list[str]]
     chain: Chain
     missing: Sequence[str] = ()
+    excluded: Sequence[str] = ()
+
+    @property
+    def cells(self) -> list[CellFigures]:
+        """Each cell's `frequency` (Hz), `damping_ratio` and `switching_command`."""
+        return cell_figures(self.chain)
 
     @property
     def near_ties(self) -> list[dict[str, Any]]:
@@ -91,7 +105,8 @@ class SlowForcing:
         found = []
         for field, forces in zip(("F-", "F+"), _ordering(self.chain), strict=False):
             for (i, a), (j, b) in combinations(enumerate(forces, 1), 2):
-                if _TIE < (share := abs(a - b) / max(abs(a), abs(b))) < NEAR_TIE:
+                share = abs(a - b) / max(abs(a), abs(b))
+                if _TIE < share < NEAR_TIE:
                     found.append({"springs": [i, j], "field": field, "share": share})
         return found
 
@@ -101,6 +116,7 @@ class SlowForcing:
         return f"Garden-of-Eden states, out of reach from {first} ({count}): {states}"
 
     def to_dict(self) -> dict[str, Any]:
+        """Return what `graph --json` prints."""
         return {
             "switching_fields": self.switching_fields.tolist(),
             "edges": [list(edge) for edge in self.graph.edges],
@@ -109,30 +125,60 @@ class SlowForcing:
             "near_ties": self.near_ties,
             "avalanches": self.avalanches,
             "missing": list(self.missing),
+            "excluded": list(self.excluded),
+            "cells": [asdict(cell) for cell in self.cells],
+            "drive": drive_limits(self.chain),
         }
 
 
 def slow_forcing(chain: Chain) -> SlowForcing:
-    """The quasi-static transitions of `chain` that break none of its limits."""
+    """Find the quasi-static transitions of a chain that break none of its limits.
+
+    Args:
+        chain: A chain of up to 16 springs, or of up to 12 on a lattice, under loads, or in series
+            under a stage.
+
+    Returns:
+        The switching fields, the graph of transitions, and the figures of each cell.
+
+    Raises:
+        InputError: If the chain has too many springs, or no state has an equilibrium.
+    """
     check_chain(chain)
-    s = chain.structure
-    if chain.n > (most := MAX_SPRINGS_ON_A_STAGE if s.stage and not s.floats else MAX_SPRINGS):
+    structure = chain.structure
+    most = MAX_SPRINGS_ON_A_STAGE if structure.stage and not structure.floats else MAX_SPRINGS
+    if chain.n > most:
         raise InputError(
             f"{chain.n} springs have {2**chain.n:,} states, and the graph's limit is {most} springs"
         )
-    missing, graph = missing_states(chain), nx.DiGraph()
-    if not (states := sorted({*all_states(chain.n)} - {*missing})):
+    missing = missing_states(chain)
+    states = sorted({*all_states(chain.n)} - {*missing})
+    if not states:
         raise InputError(chain.model.no_equilibrium(missing[0]))
+    excluded = excluded_states(chain, states)
+
+    graph = nx.DiGraph()
     graph.add_nodes_from(states)
-    for toward in () if s.floats else (0, 1):
-        edges = (ramps if s.chords else _in_series)(chain, states, toward)
-        graph.add_weighted_edges_from((x for x in edges if x[1] in graph), "force")
+    allowed = {*states} - {*excluded}
+    slow_moves = ramps if structure.chords else _in_series
+    for toward in () if structure.floats else (0, 1):
+        for before, after, force in slow_moves(chain, states, toward):
+            if before in allowed and after in allowed:
+                graph.add_edge(before, after, force=force)
+
     unreached = set(graph) - nx.descendants(graph, states[0]) - {states[0]}
     groups = {group for forces in _ordering(chain) for group in _peers(forces) if len(group) > 1}
-    ties = [[i + 1 for i in group] for group in sorted(groups)]
-    avalanches = [[a, b] for a, b in graph.edges if (s.stage or s.chords) and flips(a, b) > 1]
-    fields = switching_fields(chain)
-    return SlowForcing(fields, graph, sorted(unreached), ties, avalanches, chain, missing)
+    has_avalanches = structure.stage or structure.chords
+    return SlowForcing(
+        switching_fields=switching_fields(chain),
+        graph=graph,
+        garden_of_eden=sorted(unreached),
+        ties=[[i + 1 for i in group] for group in sorted(groups)],
+        avalanches=[[a, b] for a, b in graph.edges if has_avalanches and flips(a, b) > 1],
+        chain=chain,
+        missing=missing,
+        excluded=excluded,
+    )
 
 
 def _ordering(chain: Chain) -> list[list[float]]:
@@ -149,6 +195,12 @@ def _peers(forces: list[float]) -> list[tuple[int, ...]]:
     ]
 
 
+def _bearable(part: Part, toward: int, tension: float) -> float:
+    """Return the force (N), on top of `tension`, that takes a spring to its limit on that side."""
+    bound = part.bounds[toward]
+    return abs(float(part.load(bound)) - tension) if math.isfinite(bound) else math.inf
+
+
 def _in_series(chain: Chain, states: list[str], toward: int) -> Iterator[tuple[str, str, float]]:
     """As `ramps`. The spring with the weakest field flips first."""
     fields, tensions = switching_fields(chain), chain.model.tensions
@@ -156,11 +208,12 @@ def _in_series(chain: Chain, states: list[str], toward: int) -> Iterator[tuple[s
     forces, bit = fields[:, toward].tolist(), str(toward)
     order, peers, home = np.argsort(np.abs(forces)), _peers(forces), chain.rest(states[0]).sum()
     borne = [
-        abs(float(part.load(u)) - tension) if math.isfinite(u := part.bounds[toward]) else math.inf
+        _bearable(part, toward, tension)
         for part, tension in zip(chain.parts, tensions, strict=True)
     ]
     for state in states:
-        if (weakest := next((i for i in order if state[i] != bit), None)) is None:
+        weakest = next((i for i in order if state[i] != bit), None)
+        if weakest is None:
             continue
         if stage:
             after, length = stage.ramp(state, toward)

@@ -2,7 +2,10 @@
 
 import warnings
 
+import numpy as np
+
 from gym_bistable.common.errors import InputError
+from gym_bistable.physics import equations
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, all_states, transitions
 
@@ -11,11 +14,13 @@ LISTED = 64  # states that a text shows
 
 
 def listed(states: list[str]) -> str:
-    return ", ".join(states[:LISTED]) + ", ..." * (len(states) > LISTED)
+    """Return the states with commas between them, and an ellipsis in place of a long tail."""
+    shown = ", ".join(states[:LISTED])
+    return f"{shown}, ..." if len(states) > LISTED else shown
 
 
 def missing_states(chain: Chain) -> list[str]:
-    """Those that have no equilibrium under the chain's loads and couplings."""
+    """Return the states that have no equilibrium under the chain's loads and couplings."""
     if not chain.structure.biased:
         return []
     if chain.n > MAX_LOADED_SPRINGS:
@@ -27,11 +32,24 @@ def missing_states(chain: Chain) -> list[str]:
     return [x for x, exists in zip(states, chain.model.exist(states), strict=True) if not exists]
 
 
+def excluded_states(chain: Chain, states: list[str]) -> list[str]:
+    """Return those of `states` that rest past a limit, such as a stage's travel."""
+    if not chain.structure.limits:
+        return []
+    from gym_bistable.physics.dynamics.kernels import FULL  # which loads Numba
+
+    uses = equations.limit_uses(chain.model.system, list(chain.model.rests(states)))
+    is_past = np.max(uses, axis=0) > FULL
+    return [state for state, past in zip(states, is_past, strict=True) if past]
+
+
 def transitions_of(chain: Chain, sample: int | None = None, seed: int = 0) -> list[Transition]:
-    """`transitions` between the states that exist. It warns of the others."""
-    if not (missing := missing_states(chain)):
+    """Return the `transitions` between the states that exist, and warn of the other states."""
+    missing = missing_states(chain)
+    if not missing:
         return transitions(chain.n, sample, seed)
-    if len(states := sorted({*all_states(chain.n)} - {*missing})) < 2:
+    states = sorted({*all_states(chain.n)} - {*missing})
+    if len(states) < 2:
         raise InputError(f"nothing can be written: {chain.model.no_equilibrium(missing[0])}")
     warnings.warn(f"left out the states that have no equilibrium: {listed(missing)}", stacklevel=3)
     return transitions(chain.n, sample, seed, states)
