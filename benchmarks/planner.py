@@ -1,17 +1,22 @@
 """The planner's tables: on the built-in springs, and on real rigs.
 
 python benchmarks/planner.py [springs] [eight] [reference] [layouts] [crossing] [five] [random]
+python benchmarks/planner.py cores
+python benchmarks/planner.py robust CHAIN.toml
 """
 
+import os
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from timing import interleaved, show, speed_up
 
-from gym_bistable import Chain, load_chain, write
+from gym_bistable import Chain, bench_test, evaluate, load_chain, write
 from gym_bistable.physics.cell import Cell, Part
-from gym_bistable.physics.states import transitions
+from gym_bistable.physics.states import all_states, transitions
 from gym_bistable.planning.diagnosis import find_remedy
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -141,7 +146,41 @@ def random(seeds=range(20)):
         report(f"rig {seed}, {chain.n} {law}, {chain.layout}, {chain.drive}", chain, 8, 0.1)
 
 
+def cores():
+    """Score the planner on one core and on two. Only Linux lets a process choose its cores."""
+    available = sorted(os.sched_getaffinity(0))
+
+    def on_cores(count, chain, sample):
+        os.sched_setaffinity(0, available[:count])
+        evaluate(chain, method="planner", sample=sample)
+        os.sched_setaffinity(0, available)
+
+    for name, chain, sample in (("three springs", Chain(), 28), ("the shells", SHELLS, 4)):
+        evaluate(chain, method="planner", sample=1, effort=0.01)  # compiles
+        jobs = {count: partial(on_cores, count, chain, sample) for count in (1, 2)}
+        seconds = interleaved(jobs, repeats=3, warm_up=False)
+        show(speed_up(f"planning {name}: two cores over one", seconds[2], seconds[1]))
+
+
+def robust(path):
+    """Write each state from all zeros, and try it on chains that the planner has not seen."""
+    chain = load_chain(path)
+    start, *targets = all_states(chain.n)
+    for target in targets:
+        began = time.process_time()
+        protocol = write(start, target, chain, method="sturdy")
+        seconds = time.process_time() - began
+        share = bench_test([protocol], 1000, seed=1).share
+        print(
+            f"{start} → {target}: {share:.1%}, {protocol.steps} steps, {seconds:.1f} s", flush=True
+        )
+
+
 if __name__ == "__main__":
-    parts = {x.__name__: x for x in (springs, eight, reference, layouts, crossing, five, random)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    tables = springs, eight, reference, layouts, crossing, five, random
+    parts = {part.__name__: part for part in (*tables, cores)}
+    if sys.argv[1:2] == ["robust"]:
+        robust(*sys.argv[2:])
+    else:
+        for name in sys.argv[1:] or [table.__name__ for table in tables]:
+            parts[name]()

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.common.progress import Progress, silent
@@ -13,12 +13,14 @@ from gym_bistable.control.agent_file import find_shipped, shipped_agent
 from gym_bistable.control.bench import USABLE
 from gym_bistable.control.protocol import Protocol, judge
 from gym_bistable.control.score import Score
-from gym_bistable.envs.task import Noise, check_tolerances
+from gym_bistable.envs.task import check_tolerances
 from gym_bistable.physics.chain import BUILT_IN_SPRINGS, Chain, check_chain
+from gym_bistable.physics.dynamics.limits import check_reachable
 from gym_bistable.physics.states import MAX_SEED, Transition, parse_state
 from gym_bistable.planning.monitor import Monitor, OutOfTime
 from gym_bistable.planning.settings import MORE_STEPS
 from gym_bistable.policies.policy import Policy
+from gym_bistable.simulation.noise import Noise, checked_noise
 
 METHODS = ("planner", "agent", "sturdy")
 
@@ -27,9 +29,14 @@ _AGENT_BATCH = 1024
 
 @dataclass(frozen=True)
 class Controller:
-    """`agent` is None for the planners. `chosen` is false where the user left the method to us.
+    """An agent or a planner, with the chain that it writes and the settings of its search.
 
-    `time_limit` is the seconds that a planner may search for one transition.
+    Attributes:
+        chain: The chain that is written. For the sturdy planner it may allow more steps.
+        agent: None for the planners.
+        chosen: False where the user left the method to us.
+        time_limit: The seconds that a planner may search for one transition.
+        given_chain: The chain with its own `max_steps`.
     """
 
     chain: Chain
@@ -40,6 +47,7 @@ class Controller:
     effort: float
     noise: Noise | None
     time_limit: float | None
+    given_chain: Chain
 
     @classmethod
     def pick(
@@ -53,7 +61,7 @@ class Controller:
         time_limit: float | None = None,
         robust: bool = False,
     ) -> "Controller":
-        """With neither `agent` nor `method`: a shipped agent that fits, or else the planner.
+        """Check a request. With no `agent` or `method`, take a shipped agent or the planner.
 
         A stage plays its waveform open loop, so it gets a planner: the `robust` one if asked.
         """
@@ -65,24 +73,30 @@ class Controller:
         chosen = agent is not None or method is not None
         chain = chain or (agent.chain if agent else Chain())
         check_tolerances(chain)
+        if noise is not None:
+            noise = checked_noise(noise, chain)
         if agent is not None:
             agent = agent.on(chain)
         elif method == "agent":
-            chain = (agent := shipped_agent(chain)).chain
+            agent = shipped_agent(chain)
+            chain = agent.chain
         elif method is None and chain.drive == "force":
             agent = find_shipped(chain)
         planner = "sturdy" if robust and chain.structure.stage else "planner"
         method = "agent" if agent else method or planner
+        given_chain = chain
         if method == "sturdy" and chain.structure.limits and "max_steps" in chain.chosen:
             chain = chain.replace(max_steps=MORE_STEPS * chain.max_steps)
-        seed, effort = whole("seed", seed, 0, MAX_SEED), real("effort", effort)
+        seed = whole("seed", seed, 0, MAX_SEED)
+        effort = real("effort", effort)
         if time_limit is not None:
             time_limit = real("the time limit", time_limit)
             if agent and chosen:
                 raise InputError("a time limit is for the planners: an agent does not search")
-        return cls(chain, method, agent, chosen, seed, effort, noise, time_limit)
+        return cls(chain, method, agent, chosen, seed, effort, noise, time_limit, given_chain)
 
     def write(self, start: str, target: str, progress: Progress = silent) -> Protocol:
+        """Return one protocol. The planner steps in where an agent that we picked fails."""
         parse_state(start, self.chain.n)
         parse_state(target, self.chain.n)
         if self.agent is not None:
@@ -93,14 +107,16 @@ class Controller:
         protocol = self.plan((start, target), monitor)
         searched = self.method == "sturdy" and start != target and not monitor.expired
         if searched and protocol.holds and monitor.survival < USABLE:
+            from gym_bistable.planning.diagnosis import advice_on_survival
+
+            advice = advice_on_survival(self.chain)
             warnings.warn(
-                "no robust protocol was found, and this one is fragile: fit the chain to records "
-                "of easier transitions, which narrows its errors, or search with more effort",
-                stacklevel=3,
+                f"no robust protocol was found, and this one is fragile: {advice}", stacklevel=3
             )
         return protocol
 
     def score(self, transitions: Sequence[Transition], progress: Progress = silent) -> Score:
+        """Write each of the `transitions`."""
         done: list[Protocol] = []
         held = 0
 
@@ -114,35 +130,49 @@ class Controller:
             for first in range(0, len(transitions), _AGENT_BATCH):
                 add(self.agent.write_all(transitions[first : first + _AGENT_BATCH]))
             return Score(done)
+        check_reachable(self.chain, *sorted({state for ends in transitions for state in ends}))
         progress(0, len(transitions), "")
-        with stoppable_pool(stop := threading.Event()) as pool:  # the solver releases the GIL
+        stop = threading.Event()
+        with stoppable_pool(stop) as pool:  # the solvers release the GIL
             monitors = (Monitor(self.time_limit, silent, stop) for _ in transitions)
             for protocol in pool.map(self.plan, transitions, monitors):
                 add([protocol])
         return Score(done)
 
     def plan(self, ends: Transition, monitor: Monitor) -> Protocol:
-        from gym_bistable.planning import planner, robust
+        """Return a planner's protocol, or its best so far if the `monitor` calls time."""
+        from gym_bistable.planning.planner import plan
+        from gym_bistable.planning.robust import plan_robust
 
         try:
             with monitor.watching():
-                if self.method == "sturdy":
-                    return robust.plan_robust(self.chain, *ends, self.noise, self.seed, self.effort)
-                return planner.plan(self.chain, *ends, self.seed, self.effort)
+                if self.method != "sturdy":
+                    return plan(self.chain, *ends, seed=self.seed, effort=self.effort)
+                return plan_robust(
+                    self.chain,
+                    *ends,
+                    noise=self.noise,
+                    seed=self.seed,
+                    effort=self.effort,
+                    given_chain=self.given_chain,
+                )
         except OutOfTime:
             if monitor.expired:
-                fragile = self.method == "sturdy" and not monitor.survival
-                caveat = ", and not yet a sturdy one" if fragile else ""
-                outcome = (
-                    f"the result is the best so far{caveat}"
-                    if monitor.best
-                    else "it had found nothing"
-                )
+                outcome = self._outcome_at_time_limit(monitor)
                 warnings.warn(f"the time limit ended the search: {outcome}", stacklevel=4)
-            return monitor.best() if monitor.best else judge(self.chain, *ends, [0.0], "planner")
+            if monitor.best is None:
+                return judge(self.chain, *ends, [0.0], "planner")
+            return replace(monitor.best(), chain=self.chain)
+
+    def _outcome_at_time_limit(self, monitor: Monitor) -> str:
+        if monitor.best is None:
+            return "it had found nothing"
+        if self.method == "sturdy" and monitor.survival < USABLE:
+            return "the result is the best so far, and not yet a sturdy one"
+        return "the result is the best so far"
 
 
 def default_chain(start: str) -> Chain:
-    """As many of the built-in springs as the state has bits, if there are that many."""
+    """Return as many of the built-in springs as the state has bits, if there are that many."""
     fits = isinstance(start, str) and 1 <= len(start) <= BUILT_IN_SPRINGS
     return Chain.standard(len(start)) if fits else Chain()

@@ -4,11 +4,11 @@ from gym_bistable.api.controller import Controller, default_chain
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.control.score import Score
-from gym_bistable.envs.task import Noise
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.statics.scored import transitions_of
 from gym_bistable.policies.loading import Source, as_policy
 from gym_bistable.policies.policy import EnvMaker
+from gym_bistable.simulation.noise import Noise
 
 
 def write(
@@ -26,22 +26,48 @@ def write(
     time_limit: float | None = None,
     progress: Progress = silent,
 ) -> Protocol:
-    """A protocol from `start` at rest to `target`. Check its `holds`.
+    """Find a protocol that takes a chain from rest in one state to rest in another.
 
-    `method` is "planner", "sturdy" (planned to survive `noise`) or "agent" (the shipped one).
-    With neither it nor `agent`, a shipped agent that fits the chain writes, or else the planner.
-    A stage gets "sturdy".
-    `chain` defaults to the agent's own, or else to as many built-in springs as `start` has bits.
-    `seed` and `effort` steer the planners' search, and `time_limit` (s) ends it at its best.
+    With neither `agent` nor `method`, a shipped agent that fits the chain writes, or else the
+    planner. A stage gets "sturdy".
 
-    `agent` is an `Agent` or its path, a function from a batch of observations to actions, or an
-    object with SB3's `predict`. `env`, an id or a function that makes a wrapped environment, says
-    what it observes, and supplies the default chain. With `allow_pickle`, the path may be that of
-    any SB3 `.zip` or run of rl-zoo3: loading those runs their code.
+    Args:
+        start: The bits at first, such as "111". The spring furthest from the drive comes first.
+        target: The bits to write.
+        chain: By default the agent's own, or as many built-in springs as `start` has bits.
+        agent: An `Agent` or its path, a function from a batch of observations to actions, or an
+            object with SB3's `predict`.
+        env: An id, or a function that makes a wrapped environment. It says what `agent` observes,
+            and supplies the default chain.
+        allow_pickle: Whether `agent` may be the path of any SB3 `.zip` or run of rl-zoo3. Loading
+            those runs their code.
+        method: "planner" for the shortest protocol, "sturdy" for one that survives `noise`, or
+            "agent" for the shipped agent.
+        seed: Of the planners' search.
+        effort: Multiplies the length of that search.
+        noise: The errors that "sturdy" plans for. By default, those of a usual bench.
+        time_limit: The seconds after which a search ends, at the best protocol so far.
+        progress: Is told how the search goes.
+
+    Returns:
+        The protocol, or the nearest miss if none was found. Check its `holds`.
+
+    Raises:
+        InputError: If an argument cannot be used, or a state has no rest within the limits.
     """
     policy = as_policy(agent, env, allow_pickle)
-    chain = chain or (None if policy else default_chain(start))
-    controller = Controller.pick(chain, policy, method, seed, effort, noise, time_limit, True)
+    if chain is None and policy is None:
+        chain = default_chain(start)
+    controller = Controller.pick(
+        chain,
+        policy,
+        method,
+        seed=seed,
+        effort=effort,
+        noise=noise,
+        time_limit=time_limit,
+        robust=True,
+    )
     return controller.write(start, target, progress)
 
 
@@ -59,10 +85,33 @@ def evaluate(
     time_limit: float | None = None,
     progress: Progress = silent,
 ) -> Score:
-    """Score a controller, chosen as for `write`, on every transition or on `sample` of them.
+    """Score a controller on every transition of a chain, or on a sample of them.
 
-    With no `method`, a stage gets the shortest plans, which are the yardstick.
+    The controller is chosen as for `write`, except that a stage gets the shortest plans by default.
+    The planners use every core.
+
+    Args:
+        chain: By default the agent's own, or the paper's three springs.
+        agent: As for `write`.
+        env: As for `write`.
+        allow_pickle: As for `write`.
+        method: "planner", "sturdy" or "agent", as for `write`.
+        sample: How many transitions to draw at random. By default all are scored.
+        seed: Of the sample, and of the planners' search.
+        effort: Multiplies the length of that search.
+        noise: The errors that "sturdy" plans for. By default, those of a usual bench.
+        time_limit: The seconds after which the search for one transition ends.
+        progress: Is told how many transitions are done.
+
+    Returns:
+        The protocol of each transition, and how many were solved and held.
+
+    Raises:
+        InputError: If an argument cannot be used, there are over 100,000 transitions, or a planner
+            is asked for a state that rests past a limit.
     """
     policy = as_policy(agent, env, allow_pickle)
-    controller = Controller.pick(chain, policy, method, seed, effort, noise, time_limit)
+    controller = Controller.pick(
+        chain, policy, method, seed=seed, effort=effort, noise=noise, time_limit=time_limit
+    )
     return controller.score(transitions_of(controller.chain, sample, seed), progress)

@@ -15,9 +15,15 @@ if TYPE_CHECKING:
     from gym_bistable.physics.arithmetic import Floats
 
 _UNITS = {"dt": " s", "position_tolerance": " m", "velocity_tolerance": " m/s", "hold_time": " s"}
+_CROSSED = (
+    "the masses pass through each other at {}. To forbid that, set no_crossing = true in a chain "
+    "file, and allow more max_steps."
+)
+_GUESSED = "the curve of {} is used where it was not measured, and is a guess."
 
 
 def chosen(chain: Chain) -> list[str]:
+    """Return a line that names the settings which were chosen to suit the chain, if any were."""
     values = [f"{key} = {getattr(chain, key):g}{_UNITS.get(key, '')}" for key in chain.chosen]
     if values and chain.substeps is None:
         values.append(f"substeps = {chain.rk4_substeps}")
@@ -25,33 +31,38 @@ def chosen(chain: Chain) -> list[str]:
 
 
 def cautions(chain: Chain, motions: Sequence["Floats"], of: str = "") -> list[str]:
-    """`motions` are states at every substep. `of` names them, where there are several."""
+    """Return notes on masses that cross, and on curves that are used where they are a guess.
+
+    `motions` are states at every substep. `of` names them, where there are several.
+    """
     from gym_bistable.physics.dynamics.limits import crossed_springs, guessed_springs
 
     lines = []
-    for find, text in (
-        (
-            crossed_springs,
-            "the masses pass through each other at {}. To forbid that, set no_crossing = true in a "
-            "chain file, and allow more max_steps.",
-        ),
-        (guessed_springs, "the curve of {} is used where it was not measured, and is a guess."),
-    ):
-        if found := [springs for states in motions if (springs := find(chain, states))]:
-            springs = sorted(set().union(*found))
-            names = f"spring{'s' * (len(springs) > 1)} {', '.join(map(str, springs))}"
-            share = f"in {len(found):,} of {len(motions):,} {of}, " if of else ""
-            lines.append(f"Note: {share}{text.format(names)}")
+    for find_springs, text in ((crossed_springs, _CROSSED), (guessed_springs, _GUESSED)):
+        springs_of_motions = [find_springs(chain, states) for states in motions]
+        affected = [springs for springs in springs_of_motions if springs]
+        if not affected:
+            continue
+        numbers = sorted(set().union(*affected))
+        noun = "spring" if len(numbers) == 1 else "springs"
+        names = f"{noun} {', '.join(map(str, numbers))}"
+        share = f"in {len(affected):,} of {len(motions):,} {of}, " if of else ""
+        lines.append(f"Note: {share}{text.format(names)}")
     return lines
 
 
-def unsafe(controller: "Controller", survival: float) -> str:
-    """Empty unless a waveform survives too few trials."""
+def unsafe(controller: "Controller", survival: float) -> str | None:
+    """Return a warning if a waveform survives too few trials."""
     from gym_bistable.control.bench import SAFE
 
-    remedy = "`fit` the chain to records, or search with --effort 4"
-    remedy = remedy if controller.method == "sturdy" else "use --method sturdy"
-    return f"Warning: this waveform may fail, or break a limit: {remedy}." * (survival < SAFE)
+    if survival >= SAFE:
+        return None
+    remedy = "use --method sturdy"
+    if controller.method == "sturdy":
+        from gym_bistable.planning.diagnosis import advice_on_survival
+
+        remedy = advice_on_survival(controller.chain)
+    return f"Warning: this waveform may fail, or break a limit: {remedy}."
 
 
 def after_a_miss(result: "Replay") -> str:
@@ -79,7 +90,7 @@ def after_a_miss(result: "Replay") -> str:
 
 
 def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -> str:
-    """For the planner, this plans again with one setting after another loosened."""
+    """Return what to do about a miss. For a planner, that takes more plans, with looser limits."""
     if failed.method == "agent":
         return "Try --method planner, or train an agent on this chain."
     from gym_bistable.planning.diagnosis import find_remedy, weakness
@@ -88,11 +99,19 @@ def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -
     if controller.time_limit:
         return "Allow a longer --time-limit, or none, to learn what would help."
     remedy = find_remedy(chain, *ends, controller.seed, progress)
-    drive = chain.model.drive.key
-    otherwise = (
-        f"No one change of max_steps (now {chain.max_steps}), {drive} or a limit was enough. "
-        f"In a chain file, raise several, or dt ({chain.dt:g} s), or bring eta ({chain.eta:g}) "
-        f"nearer {chain.natural_damping:.2g} kg/s."
+    sentences = [
+        weakness(chain, *ends),
+        str(remedy) if remedy else _without_a_remedy(chain),
+        f"Or search with --effort {4 * controller.effort:g}.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _without_a_remedy(chain: Chain) -> str:
+    key = "dashpot" if any(part.dashpot > part.eta for part in chain.parts) else "eta"
+    damping = np.mean([getattr(part, key) for part in chain.parts])
+    return (
+        f"No one change of max_steps (now {chain.max_steps}), {chain.model.drive.key} or a limit "
+        f"was enough. In a chain file, raise several, or dt ({chain.dt:g} s), or bring {key} "
+        f"({damping:g}) nearer {chain.natural_damping:.2g} kg/s."
     )
-    effort = f"Or search with --effort {4 * controller.effort:g}."
-    return " ".join(filter(None, [weakness(chain, *ends), str(remedy or otherwise), effort]))

@@ -1,7 +1,7 @@
 """`write` and `evaluate`."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
     common_options,
+    errors_option,
     noise_options,
     output_file,
     scale_option,
@@ -23,6 +24,7 @@ from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress
 from gym_bistable.files.guard import PROTOCOL
 from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.losses import describe_losses
 
 if TYPE_CHECKING:
     from gym_bistable.api.controller import Controller
@@ -56,6 +58,7 @@ _controller_options = stack(
         "the force limit, and parameters off by up to 5%, or by a fitted chain's errors.",
     ),
     noise_options,
+    errors_option,
     common_options,
 )
 
@@ -65,13 +68,16 @@ def _controller(
     policy: PolicyChoice,
     trials: int | None,
     noise: dict[str, Any],
+    errors: str | None,
     start: str = "000",
-    sampled: bool = False,
+    saves_waveform: bool = False,
     **search: Any,
 ) -> "Controller":
+    """Return the controller that the options ask for, and refuse any that cannot be used."""
     from gym_bistable.api.controller import Controller, default_chain
     from gym_bistable.control.bench import MAX_TRIALS, usual_noise
     from gym_bistable.policies.policy import Policy
+    from gym_bistable.simulation.errors import ErrorModel
 
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)
@@ -79,19 +85,24 @@ def _controller(
     chain = choice.over(loaded.chain if loaded else default_chain(start))
     if trials is not None and isinstance(loaded, Policy):
         raise InputError("--trials takes this package's own agents and planners, and no other")
-    unmeasured: dict[str, Any] = {"velocity_noise": 0.0} if "positions_only" in noise else {}
-    bench = dataclasses.replace(usual_noise(chain), **unmeasured | noise)
+    bench = usual_noise(chain, errors, **noise)
     controller = Controller.pick(chain, loaded, noise=bench, **search)
-    if noise and trials is None and controller.method != "sturdy" and not sampled:
+
+    uses_noise = trials is not None or controller.method == "sturdy" or saves_waveform
+    if (noise or errors is not None) and not uses_noise:
         raise InputError("noise has an effect only with --trials N or --method sturdy")
     if bench.needs_estimate and controller.agent is None:
         raise InputError("--delay and --positions-only are for an agent: a planner reads no sensor")
+    if errors is not None:
+        is_closed_loop = controller.agent is not None and not saves_waveform
+        ErrorModel(controller.chain, bench, is_closed_loop)  # refuses a name that it does not draw
     return controller
 
 
 def _trials(
     controller: "Controller", protocols: Sequence["Protocol"], trials: int, progress: Progress
 ) -> "Reliability":
+    """Try the protocols: in closed loop if an agent wrote them."""
     from gym_bistable.control.bench import bench_test
     from gym_bistable.policies.policy import Policy
 
@@ -100,19 +111,26 @@ def _trials(
     return bench_test(protocols, trials, controller.noise, agent, controller.seed, progress)
 
 
-def _bench_lines(result: "Reliability", chain: Chain) -> list[str]:
-    noise = result.noise
-    speeds = "no velocities" if noise.positions_only else f"{noise.velocity_noise:g} m/s"
-    late = f"a delay of {noise.delay * chain.dt:g} s, " * bool(noise.delay)
-    sensors = f"sensor noise {noise.position_noise:g} m and {speeds}, {late}"
-    spread = f"off by up to {100 * noise.spread:g}%"
-    if result.fitted:
-        spread = "drawn from the fit's errors" + f", then {spread}" * bool(noise.spread)
-    jitter = f"{chain.model.drive.command} noise {100 * noise.force_noise:g}% of the limit, "
-    rig = bool((chain.cells or chain.structure.stage) and (noise.spread or result.fitted))
-    conditions = sensors * (result.loop == "closed") + jitter * bool(noise.force_noise)
-    conditions += "a real bench's usual errors, " * rig
-    return [f"With {conditions}{'and ' * bool(conditions)}parameters {spread}:", f"{result}."]
+@dataclass
+class _Outcome:
+    """What `write` found out about its protocol.
+
+    Attributes:
+        trials: Those that `--trials` asked for, unless the waveform's own stand for them.
+        waveform_trials: Those of the very samples that are to be saved.
+        withheld: Why the waveform must not be saved. Empty if it may be.
+        advice: What to do about a protocol that was not found, or that does not hold.
+    """
+
+    protocol: "Protocol"
+    trials: "Reliability | None" = None
+    waveform_trials: "Reliability | None" = None
+    withheld: str = ""
+    advice: str = ""
+
+    @property
+    def benches(self) -> list["Reliability"]:
+        return [bench for bench in (self.trials, self.waveform_trials) if bench is not None]
 
 
 @click.command()
@@ -146,65 +164,83 @@ def write(
     if scale is not None and rate is None:
         raise InputError("--scale is that of a waveform: give --rate and --csv too")
     with working("Writing") as progress:
-        controller = _controller(start=start, sampled=rate is not None, robust=True, **options)
-        chain, hertz = (
-            controller.chain,
-            None if rate is None else checked_rate(rate, controller.chain),
+        controller = _controller(
+            start=start, saves_waveform=rate is not None, robust=True, **options
         )
+        chain = controller.chain
+        hertz = None if rate is None else checked_rate(rate, chain)
         checked_scale(scale, chain)
-        protocol = controller.write(start, target, progress)
-        advice = "" if protocol.holds else remarks.advice(controller, protocol, progress)
-        as_waveform = bool(csv and protocol.success and (hertz or chain.structure.stage))
-        tried, spoiled = _tried(
-            controller, protocol, options["trials"], as_waveform, hertz, progress
-        )
-    # A miss is worth a look, but its commands must not reach a bench.
-    saved = [csv] if csv and protocol.success and not spoiled else []
-    for path in saved:
-        save_protocol(protocol, path, hertz, scale=scale)
-    draw(protocol, plot, gif)
-    saved += [path for path in (plot, gif) if path]
 
-    data, advice = protocol.to_dict() | {"settings": _settings(chain)}, advice or spoiled
-    data |= {"bench": tried[0].to_dict()} if tried else {}
-    data |= {"survival": tried[-1].share} if as_waveform else {}
-    lines = [*remarks.chosen(chain), f"{protocol}."]
-    lines += [line for result in tried for line in _bench_lines(result, chain)]
+        protocol = controller.write(start, target, progress)
+        outcome = _Outcome(protocol)
+        if not protocol.holds:
+            outcome.advice = remarks.advice(controller, protocol, progress)
+        trials = options["trials"]
+        is_waveform = csv is not None and (hertz is not None or chain.structure.stage)
+        if protocol.success and trials and (protocol.method == "agent" or not is_waveform):
+            outcome.trials = _trials(controller, [protocol], trials, progress)
+        if protocol.success and is_waveform:
+            _try_waveform(controller, outcome, hertz, scale, trials)
+        explanations = [bench.explain() for bench in outcome.benches]
+
+    saved = []
+    if csv and protocol.success and not outcome.withheld:
+        save_protocol(protocol, csv, hertz, scale=scale)
+        saved.append(csv)
+    # An agent's miss shows what went wrong. A search that failed has no motion to show.
+    if protocol.arrived or protocol.method == "agent":
+        draw(protocol, plot, gif)
+        saved += [path for path in (plot, gif) if path]
+    unsaved = [path for path in (csv, plot, gif) if path and path not in saved]
+
+    problem = outcome.advice or outcome.withheld
+    lines = [*remarks.chosen(chain), f"{protocol}.", *explanations]
     lines += [f"Saved {path}" for path in saved]
-    if not (advice or saved):
+    if not (problem or saved):
         lines.append("Save it with --csv FILE, or see it with --plot FILE or --json.")
-    report(as_json, data, lines)
+    report(as_json, _data_of(outcome), lines)
     for line in _cautions([protocol]):
         note(line)
-    if as_waveform and not advice and (caution := remarks.unsafe(controller, tried[-1].share)):
-        note(caution)
-    if advice:
-        note(advice + (f" {csv} was not saved." if csv and csv not in saved else ""))
-    return not advice
+    if problem:
+        note(" ".join([problem, *(f"{path} was not saved." for path in unsaved)]))
+    elif outcome.waveform_trials:
+        warning = remarks.unsafe(controller, outcome.waveform_trials.share)
+        if warning:
+            note(warning)
+    return not problem
 
 
-def _tried(
+def _try_waveform(
     controller: "Controller",
-    protocol: "Protocol",
-    trials: int | None,
-    as_waveform: bool,
+    outcome: _Outcome,
     rate: float | None,
-    progress: Progress,
-) -> tuple[list["Reliability"], str]:
-    """The trials that were asked for, then a waveform's own; and why it must not be saved."""
-    asked = trials and (protocol.method == "agent" or not as_waveform)
-    results = [_trials(controller, [protocol], trials, progress)] if trials and asked else []
-    if not as_waveform:
-        return results, ""
+    scale: str | None,
+    trials: int | None,
+) -> None:
+    """Try the samples that are to be saved, and note in `outcome` whether they may be."""
     from gym_bistable.api.waveforms import checked_waveform
-    from gym_bistable.control.bench import TRIALS, USABLE
+    from gym_bistable.api.withholding import reason_to_withhold
+    from gym_bistable.control.bench import TRIALS
 
-    played, fault = checked_waveform(
+    protocol = outcome.protocol
+    bench, sampling_fault = checked_waveform(
         protocol, rate, trials or TRIALS, controller.noise, controller.seed
     )
-    if controller.method == "sturdy" != protocol.method and played.share < USABLE:
-        fault = "This is the shortest plan, and no robust one: --method planner saves it as it is."
-    return [*results, played], fault if protocol.holds else ""
+    outcome.waveform_trials = bench
+    if not protocol.holds:
+        return
+    outcome.withheld = reason_to_withhold(controller.method, bench.share, sampling_fault)
+    if outcome.withheld and not sampling_fault and protocol.method == "planner":
+        outcome.withheld += " It is the shortest plan: --method planner saves it as it is."
+
+
+def _data_of(outcome: _Outcome) -> dict[str, Any]:
+    data = outcome.protocol.to_dict() | {"settings": _settings(outcome.protocol.chain)}
+    if outcome.benches:
+        data["bench"] = outcome.benches[0].to_dict()
+    if outcome.waveform_trials:
+        data["survival"] = outcome.waveform_trials.share
+    return data
 
 
 def _settings(chain: Chain) -> dict[str, float]:
@@ -214,9 +250,10 @@ def _settings(chain: Chain) -> dict[str, float]:
 def _cautions(protocols: Sequence["Protocol"], of: str = "") -> list[str]:
     from gym_bistable.physics.dynamics.motion import interpreted_if_short
 
-    chain, written = protocols[0].chain, [x for x in protocols[:_INSPECTED] if x.success]
-    with interpreted_if_short(chain, sum(x.steps for x in written)):
-        return remarks.cautions(chain, [x.fine_states for x in written], of)
+    chain = protocols[0].chain
+    written = [protocol for protocol in protocols[:_INSPECTED] if protocol.success]
+    with interpreted_if_short(chain, sum(protocol.steps for protocol in written)):
+        return remarks.cautions(chain, [protocol.fine_states for protocol in written], of)
 
 
 @click.command()
@@ -228,32 +265,32 @@ def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
     from gym_bistable.control.protocol import WRITERS
     from gym_bistable.physics.statics.scored import missing_states, transitions_of
 
+    trials = options["trials"]
     with working("Scoring") as progress:
         controller = _controller(**options)
         chain = controller.chain
-        chosen = transitions_of(chain, sample, controller.seed)
-        whole(
-            f"--trials, for {len(chosen):,} transitions,",
-            options["trials"] or 1,
-            1,
-            MAX_TRIALS // len(chosen),
-        )
-        score = controller.score(chosen, progress)
-        trials = options["trials"]
-        tried = _trials(controller, score.transitions, trials, progress) if trials else None
+        transitions = transitions_of(chain, sample, controller.seed)
+        if trials is not None:
+            most_trials = MAX_TRIALS // len(transitions)
+            whole(f"--trials, for {len(transitions):,} transitions,", trials, 1, most_trials)
+        score = controller.score(transitions, progress)
+        bench = _trials(controller, score.transitions, trials, progress) if trials else None
+        explanation = [bench.explain()] if bench else []
         misses = [protocol for protocol in score.transitions if not protocol.holds]
         advice = remarks.advice(controller, misses[0], progress) if misses else ""
-    name = WRITERS.get(controller.method, controller.method)
-    lines = [
-        *remarks.chosen(chain),
-        f"The {name}, on {chain.n} springs at η = {chain.eta:g} kg/s: {score}.",
-    ]
-    if failed := [f"{p.start} → {p.target}" for p in misses]:
+
+    writer = WRITERS.get(controller.method, controller.method)
+    lines = remarks.chosen(chain)
+    lines.append(f"The {writer}, on {chain.n} springs at {describe_losses(chain)}: {score}.")
+    failed = [f"{protocol.start} → {protocol.target}" for protocol in misses]
+    if failed:
         more = f", and {len(failed) - _LISTED} more" if len(failed) > _LISTED else ""
         lines.append(f"Not written or not held: {', '.join(failed[:_LISTED])}{more}.")
     data = {"method": controller.method, "settings": _settings(chain), **score.to_dict()}
-    data |= {"missing": missing_states(chain)} | ({"bench": tried.to_dict()} if tried else {})
-    report(as_json, data, lines + (_bench_lines(tried, chain) if tried else []))
+    data["missing"] = missing_states(chain)
+    if bench:
+        data["bench"] = bench.to_dict()
+    report(as_json, data, lines + explanation)
     for line in _cautions(score.transitions, "protocols"):
         note(line)
     if failed:

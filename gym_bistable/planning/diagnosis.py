@@ -39,12 +39,31 @@ def find_remedy(
         progress(done, len(trials), f"would it work with {change}?")
         try:
             protocol = plan(chain.pinned().replace(**settings), start, target, seed, _EFFORT)
-        except InputError:  # past what can be integrated
+        except InputError:  # the loosened chain is past what can be integrated
             continue
         if protocol.holds:
             change = f"--max-steps {_with_room(protocol.steps)}" if key == "max_steps" else change
             return Remedy(key, change, protocol.steps)
     return None
+
+
+def advice_on_survival(chain: Chain) -> str:
+    """Return what would help a robust plan that survives too few trials, as the end of a sentence.
+
+    Only a chain with measured curves or a fit is known to stand for a rig that can be recorded.
+    """
+    if chain.errors or any(cell.curve for cell in chain.cells or ()):
+        return (
+            "`fit` the chain to records of easier transitions, which narrows its errors, "
+            "or search with more --effort"
+        )
+    design = "more damping"
+    if chain.structure.floats:
+        design = "more damping, or cells whose switching commands lie further apart (see `graph`)"
+    return (
+        f"give the design {design}, lower --spread if your parts are more exact, "
+        "or search with more --effort"
+    )
 
 
 def _with_room(steps: int) -> int:

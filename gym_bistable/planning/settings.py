@@ -58,23 +58,37 @@ STOPS = 6  # states through which a way may go
 LEG_HORIZONS = (0.7, 1.0, 1.0)  # shares of the whole, tried in turn for one leg of a way
 
 # The robust planner.
-SCENARIOS, VALIDATION = 32, 400  # chains that it plans for, and that it then tries a plan on
+SCENARIOS = 32  # chains that it plans for
+VALIDATION = 400  # chains that it then tries each candidate on
 ROBUST_ROOM = 0.85  # the share of the room to a link's limit that any scenario may take
 STAGE_ROOM = 0.95  # and of each of a stage's own limits
-NOMINAL_AIM, NOMINAL_WEIGHT = 0.8, 3.0  # the model's own box, and its weight beside a scenario
+NOMINAL_AIM = 0.8  # the model's own box, in tolerances
+NOMINAL_WEIGHT = 3.0  # of the model, beside a scenario
 LEAST_SPREAD = 0.02  # on top of a fit's errors
 ENOUGH = 0.96  # the share of trials survived, at which it stops
-CONCESSION = 0.03  # by which that falls with each plan that falls short, at an effort of 1
-FLAWLESS = 0.995  # the same for the shortest plan of an unconstrained chain, which is tried first
-CANDIDATES = 6  # at an effort of 1
-FAILED_LEGS = 12  # likewise, after which the errors are too wide for any way round
-EARNED = 3  # more of those, by each leg that is found
+CONCESSION = 0.03  # by which that falls with each try that falls short, at an effort of 1
+FLAWLESS = 0.995  # in place of ENOUGH, for a first try that has a cheap rival
+TRIES = 6  # at an effort of 1
 COASTING = 0.2  # of the nearest well's distance, within which drag may stop a scenario
 MORE_STEPS = 2  # times a `max_steps` that was chosen for the chain, which a robust plan may take
-PER_FLIP = 0.25  # usual horizons that each flip is expected to add to a leg
 LOST = 300.0  # a cost with part of the errors, at which some scenario ends in the wrong well
 SCENARIO_COST = 0.05  # that will do
+PARKING = 0.15  # of what flips the weakest cell: the acceleration that parks a stage
+
+# Its ways round, which are made of legs.
+WAYS = 2  # that are tried at each level of effort
 LEG_AIM = 0.1  # the box of a leg, after which another must begin as if from rest
+USABLE_LEG = 0.5  # the share of trials that a leg must survive
+GOOD_LEG = 0.985  # the share at which no better leg is looked for
+LEAST_GRADE = 1.25  # the ratio of two cells' switching commands that a pulse can tell apart
+STAIRCASE_LEVELS = 2  # more levels of effort, for the few legs of a staircase
+HURRIED_STARTS = 6  # for the briefest pulse of a leg, at each level of effort
+HURRIED_KEPT = 2  # of those pulses
+FAILED_LEGS = 12  # at an effort of 1, after which the errors are too wide for any way round
+RETRIES_PER_FOUND_LEG = 3  # more legs that may fail
+PER_FLIP = 0.25  # usual horizons that each flip is expected to add to a leg
+PER_RISK = 5.0  # usual horizons that a leg counts as longer, times -log(its survival)
+PAUSE = 4.0  # decay times of the slowest cell, between two legs
 
 
 class Halving(NamedTuple):
