@@ -10,7 +10,6 @@ from gym_bistable.physics.chain import Chain
 if TYPE_CHECKING:
     from gym_bistable.api.controller import Controller
     from gym_bistable.common.progress import Progress
-    from gym_bistable.control.playback import Replay
     from gym_bistable.control.protocol import Protocol
     from gym_bistable.physics.arithmetic import Floats
 
@@ -63,30 +62,6 @@ def unsafe(controller: "Controller", survival: float) -> str | None:
 
         remedy = advice_on_survival(controller.chain)
     return f"Warning: this waveform may fail, or break a limit: {remedy}."
-
-
-def after_a_miss(result: "Replay") -> str:
-    """How to go on, where a record ends in another state than the model."""
-    from gym_bistable.physics.dynamics.motion import stage_position
-
-    chain, seen, meant = result.chain, result.measured_state or "", result.state
-    if result.tracks and result.tracks.rms > 2 * sum(part.spacing for part in chain.parts):
-        return "These tracks go further than this chain can: check their units, with --units."
-    steps = [f"The rig missed: it ended in {seen}, and not in {meant}."]
-    if "?" in seen:
-        steps.append("Read the bits marked ? off the rig.")
-    elif chain.structure.stage and chain.model.exist([seen])[0]:
-        now, rest = stage_position(
-            chain, np.array([result.states[-1], chain.model.rests([seen])[:, 0]])
-        )
-        if not chain.structure.floats and abs(rest - now) > chain.position_tolerance:
-            steps.append(
-                f"Move the stage slowly by {1e3 * (rest - now):+.1f} mm, to where {seen} rests."
-            )
-    steps.append(
-        f"Add this record to `fit`, and go on with `write {seen} {meant}` on the new chain."
-    )
-    return " ".join(steps)
 
 
 def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -> str:

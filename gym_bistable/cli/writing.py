@@ -218,13 +218,13 @@ def _try_waveform(
     trials: int | None,
 ) -> None:
     """Try the samples that are to be saved, and note in `outcome` whether they may be."""
-    from gym_bistable.api.waveforms import checked_waveform
+    from gym_bistable.api.sampling import checked_waveform
     from gym_bistable.api.withholding import reason_to_withhold
     from gym_bistable.control.bench import TRIALS
 
     protocol = outcome.protocol
     bench, sampling_fault = checked_waveform(
-        protocol, rate, trials or TRIALS, controller.noise, controller.seed
+        protocol, rate, trials or TRIALS, controller.noise, controller.seed, scale=scale
     )
     outcome.waveform_trials = bench
     if not protocol.holds:
