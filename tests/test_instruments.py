@@ -46,8 +46,10 @@ def test_g_is_gravity_in_an_acceleration_and_a_gram_in_a_mass():
         quantity("max_acceleration", "10 kg", "m/s^2")
 
 
-def test_units_above_the_table_are_read():
-    spring = read_spring(FILES / "units_in_preamble.csv")
+@pytest.mark.parametrize("n_columns", [3, 4])
+def test_units_above_the_table_are_read(n_columns):
+    lines = (FILES / "units_in_preamble.csv").read_text().splitlines()
+    spring = read_spring(saved("\n".join("\t".join(x.split("\t")[:n_columns]) for x in lines)))
     assert spring.wells == pytest.approx((0, 0.0127), abs=2e-5)
     assert spring.switching_fields == pytest.approx([-1.07, 1.07], abs=0.01)
 

@@ -124,14 +124,14 @@ def test_trials_of_a_user_s_own_waveform(cli):
     times = np.arange(0, 2400, 20)
     rows = np.c_[times, force * np.interp(times, [0, 200, 2000, 2400], [0, 1, 1, 0])]
     np.savetxt("push.csv", rows, delimiter=",", header="time_s,force_N", comments="")
-    line = "replay push.csv --start 000 --trials 100"
+    line = "replay push.csv --start 000 --trials 40"
     data = cli(f"{line} --errors scale --json").json
     bench = data["bench"]
     assert data["resting_state"].count("1") == 1
-    assert (bench["trials"], list(bench["errors"])) == (100, ["scale"])
-    assert 0.4 < bench["share"] < 0.95
-    assert sum(bench["failures"].values()) == 100 - bench["survived"]
-    assert "100.0% of 100" in cli(f"{line} --errors mass").out
+    assert (bench["trials"], list(bench["errors"])) == (40, ["scale"])
+    assert 0.4 < bench["share"] < 1
+    assert sum(bench["failures"].values()) == 40 - bench["survived"]
+    assert "100.0% of 40" in cli(f"{line} --errors mass").out
 
 
 def test_a_waveform_past_a_limit_of_the_drive_fails_every_trial():

@@ -148,8 +148,10 @@ class Header:
     def _groups(self) -> Cells:
         """Each column's specimen or track, which the row above names at its first column."""
         names_line = self.layout.names_line or 0
-        rows_above = [row for index, row in self.layout.heading.items() if index < names_line]
-        row = rows_above[-1] if rows_above else []
+        above = max((index for index in self.layout.heading if index < names_line), default=None)
+        row = []
+        if above is not None and not _UNIT_SETTING.fullmatch(self.lines[above][:200]):
+            row = self.layout.heading[above]
         if len(row) == len(self.names) and all(row):
             return row
         if sum(map(bool, row)) >= len(self.names):
