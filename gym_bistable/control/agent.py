@@ -92,8 +92,9 @@ class Agent:
                 f"the agent is for {self.chain.n} springs, and the chain has {chain.n}"
             )
         for key in ("layout", "drive"):
-            if (own := getattr(self.chain, key)) != getattr(chain, key):
-                raise InputError(f"the agent is for the {key} {own!r}, not {getattr(chain, key)!r}")
+            own, other = getattr(self.chain, key), getattr(chain, key)
+            if own != other:
+                raise InputError(f"the agent is for the {key} {own!r}, not {other!r}")
         if bool(chain.lag) != bool(self.chain.lag):
             raise InputError("an agent observes a stage's lag, so both chains need one, or neither")
         return dataclasses.replace(self, chain=chain)
@@ -163,7 +164,8 @@ class Agent:
         chain = self.chain
         if not is_short(chain, chain.max_steps + chain.hold_time / chain.dt):
             return self.write_all([(start, target)])[0]
-        state, n = at_rest(chain, start), chain.n
+        state = at_rest(chain, start)
+        n = chain.n
         forces: list[float] = []
         with interpreted():
             while len(forces) < chain.max_steps:
@@ -248,7 +250,8 @@ def specialised(agent: Agent) -> Agent:
         return agent
     family = Family(agent.chain, agent.vary)
     first = builtin_size(agent.chain, agent.observation)
-    if np.isnan(shown := family.scaled(family.values_of(agent.chain))).any():
+    shown = family.scaled(family.values_of(agent.chain))
+    if np.isnan(shown).any():
         name = family.names[np.isnan(shown).argmax()]
         raise InputError(f"the agent observes {name}, of which this chain has no one value")
     columns = slice(first, first + len(shown))

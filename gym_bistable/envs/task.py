@@ -36,10 +36,11 @@ def check_tolerances(chain: Chain) -> None:
             f"well's distance from zero ({nearest:g} m): try {nearest / 4:.2g}, and scale "
             "velocity_tolerance with it"
         )
-    if chain.structure.stage and chain.velocity_tolerance > (most := chain.max_command * chain.dt):
+    stoppable = chain.max_command * chain.dt
+    if chain.structure.stage and chain.velocity_tolerance > stoppable:
         raise InputError(
             f"velocity_tolerance ({chain.velocity_tolerance:g} m/s) must be a speed from which the "
-            f"stage can stop in one step: at most {most:.2g}"
+            f"stage can stop in one step: at most {stoppable:.2g}"
         )
 
 
@@ -79,6 +80,7 @@ def succeeded(chain: Chain, states: Floats, goals: Floats) -> Any:
 
 
 def observation_size(chain: Chain) -> int:
+    """Return the length of the observations "relative" and "paper"."""
     return 2 * chain.structure.size + chain.n
 
 
@@ -86,7 +88,8 @@ def observation_frame(chain: Chain, kind: str) -> Floats:
     """Return the constants (5, links) that `observation` needs, for "relative" or "paper"."""
     frame, n = np.zeros((FRAME_ROWS, chain.structure.size)), chain.n
     if kind == "relative":
-        frame[ORIGIN_0, :n], frame[ORIGIN_1, :n] = np.negative(chain.delta0), chain.delta1
+        frame[ORIGIN_0, :n] = np.negative(chain.delta0)
+        frame[ORIGIN_1, :n] = chain.delta1
         frame[PER_METRE] = 0.1 / chain.position_tolerance
         frame[PER_SPEED] = 0.1 / chain.velocity_tolerance
     elif chain.layout == "series" and not (chain.lag or chain.structure.loaded):
@@ -103,11 +106,14 @@ def observation(frame: Sequence[Numbers] | Floats, state: Numbers, bits: Numbers
     "paper" is `(x, v, bits as 0 or 1)`. "relative" is `((u - target) / 0.05, v / 0.1, bits as
     ±1)`, whose divisors are ten tolerances. Under loads, `state` comes less its target's `shifts`.
     """
-    links, paper = len(state) // 2, frame[SUMMED][0]
+    links = len(state) // 2
+    is_paper = frame[SUMMED][0]  # 1 or 0, so that one compiled function serves both kinds
     lengths: list[Number] = []
-    for i, u in enumerate(state[:links]):
+    for i, extension in enumerate(state[:links]):
         if i < len(bits):
-            u = u - choose(bits[i], frame[ORIGIN_1][i], frame[ORIGIN_0][i])
-        lengths.append(u * frame[PER_METRE][i] + (paper * lengths[-1] if i else 0.0))
-    speeds = [v * scale for v, scale in zip(state[links:], frame[PER_SPEED], strict=True)]
-    return lengths + speeds + [bit - (1.0 - paper) * (1.0 - bit) for bit in bits]
+            extension = extension - choose(bits[i], frame[ORIGIN_1][i], frame[ORIGIN_0][i])
+        nearer_the_wall = is_paper * lengths[-1] if lengths else 0.0
+        lengths.append(extension * frame[PER_METRE][i] + nearer_the_wall)
+    speeds = [speed * scale for speed, scale in zip(state[links:], frame[PER_SPEED], strict=True)]
+    shown_bits = [bit - (1.0 - is_paper) * (1.0 - bit) for bit in bits]
+    return lengths + speeds + shown_bits

@@ -21,7 +21,7 @@ _LIMIT_STYLE: dict[str, Any] = {"facecolor": "white", "edgecolor": "#BBBBBB", "h
 
 _LEGEND_ROWS = 18
 _MOST_LISTED = 34  # states in the legend
-_LABELLED_SHARE = 0.02  # of the map, that a state must cover to have its name written on it
+_LABELLED_SHARE = 0.007  # of the map, that a state must cover to have its name written on it
 
 
 def plot_sweep(sweep: Any, title: str) -> Figure:
@@ -43,9 +43,9 @@ def plot_sweep(sweep: Any, title: str) -> Figure:
     _name_regions(panels[0], sweep)
     if has_trials:
         mesh = panels[1].pcolormesh(
-            *edges, sweep.survival[grid], cmap="cividis", vmin=0, vmax=1, rasterized=True
+            *edges, sweep.survival[grid], cmap="YlOrRd_r", vmin=0, vmax=1, rasterized=True
         )
-        label = f"of {sweep.trials:,} trials reach that state"
+        label = f"share of {sweep.trials:,} trials that reach the same state"
         figure.colorbar(mesh, ax=panels[1], label=label, format=PercentFormatter(1), aspect=30)
 
     for panel in panels:

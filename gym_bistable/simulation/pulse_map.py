@@ -142,7 +142,7 @@ class Sweep:
 
         periods = "cycle" if self.cycles == 1 else "cycles"
         setup = f"{self.cycles:g} {periods}, {describe_losses(self.chain)}"
-        figure = plot_sweep(self, title=f"{self._headline()} ({setup})")
+        figure = plot_sweep(self, title=f"{self._headline()}\n{setup}")
         if path is not None:
             style.save(figure, path)
         return figure
@@ -152,6 +152,11 @@ class Sweep:
         if self._breach_counts:
             counts = [f"{limit} ({count:,})" for limit, count in self._breach_counts.items()]
             lines.append(f"Points that break a limit: {', '.join(counts)}.")
+        if list(self.reached) == [self.start]:
+            lines.append(
+                "No pulse changes a bit. Try amplitudes of the other sign, other frequencies, or "
+                "another number of cycles."
+            )
         if self._unsettled:
             lines.append(
                 f"At {self._unsettled:,} points the chain was still swinging, so its state may "
@@ -166,7 +171,7 @@ class Sweep:
         noun = "state" if len(self.reached) == 1 else "states"
         headline = f"From {self.start}, the pulse reaches {len(self.reached):,} {noun}"
         headline += f" of {2**self.chain.n:,}"
-        return f"{headline}, counting {self.start}" if self.start in self.reached else headline
+        return f"{headline}, including {self.start}" if self.start in self.reached else headline
 
     @cached_property
     def _breach_counts(self) -> dict[str, int]:

@@ -39,29 +39,36 @@ class Cost(NamedTuple):
 def _add_cost(
     cost: Cost, shares: Floats, cells: NDArray[np.intp], errors: Floats, adjoint: Floats
 ) -> float:
-    """One step's cost, from the scaled `errors` (S, B). Its gradient is added to `adjoint`."""
+    """Return one step's cost from the scaled `errors` (S, B), and add its gradient to `adjoint`.
+
+    `cells` (S,) has the cell of each number. Those of cell -1 fall into a spare slot, and are free.
+    """
     total, n, size = 0.0, len(cost.weights), len(cells)
-    pulls = np.zeros(n + 1)  # the last is the anchor's
+    squares = np.zeros(n + 1)
+    slopes = np.zeros(n + 1)  # of the cost, by half of each cell's squared distance
     for j in range(adjoint.shape[1]):
-        pulls[:], share = 0.0, shares[j]
+        squares[:] = 0.0
         for i in range(size):
-            pulls[cells[i]] += errors[i, j] ** 2 * (1.0 if 2 * i < size else cost.speed)
-        squares = cost.floor**2
+            squares[cells[i]] += errors[i, j] ** 2 * (1.0 if 2 * i < size else cost.speed)
+
+        nested_square = cost.floor**2
         for k in range(n):
-            squares += pulls[k]
-            distance = np.sqrt(squares)
-            total += share * cost.weights[k] * np.log1p(distance / cost.knee)
-            pulls[k] = share * cost.weights[k] / (distance * (cost.knee + distance))
-        pulls[n] = norm = 0.0
-        for k in range(n - 1, -1, -1):
-            pulls[k] += pulls[k + 1]
+            nested_square += squares[k]
+            distance = np.sqrt(nested_square)
+            weight = shares[j] * cost.weights[k]
+            total += weight * np.log1p(distance / cost.knee)
+            slopes[k] = weight / (distance * (cost.knee + distance))
+        for k in range(n - 1, -1, -1):  # a cell counts in its own distance and in every outer one
+            slopes[k] += slopes[k + 1]
+
+        squared_norm = 0.0
         for i in range(size):
-            adjoint[i, j] += pulls[cells[i]] * errors[i, j] * (1.0 if 2 * i < size else cost.speed)
-            norm += adjoint[i, j] ** 2
+            adjoint[i, j] += slopes[cells[i]] * errors[i, j] * (1.0 if 2 * i < size else cost.speed)
+            squared_norm += adjoint[i, j] ** 2
         # One rollout that balances on a barrier would otherwise outweigh all the others.
-        if norm > cost.clip**2:
+        if squared_norm > cost.clip**2:
             for i in range(size):
-                adjoint[i, j] *= cost.clip / np.sqrt(norm)
+                adjoint[i, j] *= cost.clip / np.sqrt(squared_norm)
     return total
 
 
@@ -76,7 +83,7 @@ def _step_back(
     by_use: Floats,
     gradient: Singles,
 ) -> Floats:
-    """The adjoint one step earlier. This step's gradient by the weights goes to `gradient`.
+    """Return the adjoint one step earlier, and put this step's part of the gradient in `gradient`.
 
     A gain of zero marks a stage at its top speed, which then decides the command.
     """

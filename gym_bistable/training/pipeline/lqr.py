@@ -16,69 +16,98 @@ from gym_bistable.training.pipeline.settings import Pipeline
 
 _SETTLING = 40  # more steps of the recursion at rest, so that the feedback there is steady
 _LEAST_HEADROOM = 0.1  # a correction costs more, the less room its action has left
-_SHAKES = np.linspace(0.1, 1, 16)  # shares of the strongest noise, in the trials of a path
+_NOISE_SHARES = np.linspace(0.1, 1, 16)  # of the strongest noise, in the trials of a path
 
 
 class References:
-    """P paths, filled up to T steps with rest in the target.
+    """P paths for a regulator to follow, each filled up to T steps with rest in its target.
 
-    `steps` (P,) are their own lengths, and `bits` (P, n) their targets. `states` is (P, T, S) and
-    `actions` is (P, T). `extent` (S,) is how much each number of a state varies along them.
+    Attributes:
+        steps: (P,), each path's own length.
+        bits: (P, n), the targets.
+        states: (P, T, S).
+        actions: (P, T).
+        moving: (P, T), whether a step belongs to the path itself.
+        extent: (S,), how much each number of a state varies along the paths.
     """
 
     def __init__(self, chain: Chain, given: Sequence[tuple[Transition, Path]], tail: int) -> None:
-        paths, targets = [path for _, path in given], [target for (_, target), _ in given]
-        self.chain, self.steps = chain, np.array([steps_of(path) for path in paths])
+        paths = [path for _, path in given]
+        targets = [target for (_, target), _ in given]
+        self.chain = chain
+        self.steps = np.array([steps_of(path) for path in paths])
         length = self.steps.max() + tail
         self.bits = np.array([parse_state(target, chain.n) for target in targets], float)
         self.states = np.repeat([[at_rest(chain, target)] for target in targets], length, axis=1)
         self.actions = np.zeros((len(paths), length))
-        floating = ~chain.structure.judged  # where such a rig ends is of no account
-        for states, actions, path in zip(self.states, self.actions, paths, strict=True):
-            states[:, floating] = path[:-1, -1][floating]
-            states[: steps_of(path)], actions[: steps_of(path)] = path[:-1, :-1].T, actions_of(path)
+        unjudged = ~chain.structure.judged  # an ungrounded rig stays wherever its path ends
+        for index, (path, steps) in enumerate(zip(paths, self.steps, strict=True)):
+            path_states = path[:-1].T
+            self.states[index][:, unjudged] = path_states[-1, unjudged]
+            self.states[index, :steps] = path_states[:-1]
+            self.actions[index, :steps] = actions_of(path)
         self.moving = np.arange(length) < self.steps[:, None]
         self.extent = np.maximum(self.states[self.moving].std(axis=0), tolerances(chain))
 
     def feedback(
-        self, gains: Floats, batch: Batch, p: Indices, t: Indices
+        self, gains: Floats, batch: Batch, paths: Indices, steps: Indices
     ) -> tuple[Floats, Floats]:
-        """For chains near step `t` of the paths `p`: the actions, and how far off they are."""
-        at = p, np.minimum(t, self.states.shape[1] - 1)
-        error = batch.chains.states[:, : batch.size].T - self.states[at]
-        actions = self.actions[at] - (gains[at] * error).sum(axis=1)
-        return np.clip(actions, -1, 1), np.abs(error / self.extent).max(axis=1)
+        """Return the actions of chains near these `steps` of these `paths`, and their distances."""
+        place = paths, np.minimum(steps, self.states.shape[1] - 1)
+        errors = batch.chains.states[:, : batch.size].T - self.states[place]
+        actions = self.actions[place] - (gains[place] * errors).sum(axis=1)
+        distances = np.abs(errors / self.extent).max(axis=1)
+        return np.clip(actions, -1, 1), distances
 
     def survival(self, gains: Floats, noise: float, random: np.random.Generator) -> Floats:
-        """For each path, the share of runs with noisy actions that arrive within the limits."""
-        p = np.repeat(np.arange(len(self.steps)), len(_SHAKES))
-        batch, home = Batch(Settings(self.chain), len(p)), np.zeros(len(p), bool)
-        batch.place(self.states[p, 0], self.bits[p])
-        for t, moving in enumerate(self.moving.T):
-            actions = self.feedback(gains, batch, p, np.full(len(p), t))[0]
-            batch.actions[:] = random.normal(actions, noise * np.outer(moving, _SHAKES).ravel())
-            home |= batch.step()[2][0] & batch.within_limits
-        return home.reshape(-1, len(_SHAKES)).mean(axis=1)
+        """Return each path's share of runs with noisy actions that arrive within the limits."""
+        paths = np.repeat(np.arange(len(self.steps)), len(_NOISE_SHARES))
+        batch = Batch(Settings(self.chain), len(paths))
+        batch.place(self.states[paths, 0], self.bits[paths])
+        survived = np.zeros(len(paths), bool)
+        for step, moving in enumerate(self.moving.T):
+            actions, _ = self.feedback(gains, batch, paths, np.full(len(paths), step))
+            deviations = noise * np.outer(moving, _NOISE_SHARES).ravel()
+            batch.actions[:] = random.normal(actions, deviations)
+            _, _, (arrived, _) = batch.step()
+            survived |= arrived & batch.within_limits
+        return survived.reshape(-1, len(_NOISE_SHARES)).mean(axis=1)
 
 
-def feedback_gains(paths: References, s: Pipeline) -> Floats:
-    """The gains (P, T, S), by Riccati's recursion."""
-    chain, (count, length, size) = paths.chain, paths.states.shape
-    structure, gains = chain.structure, np.empty_like(paths.states)
-    on_the_way = np.diag(1 / paths.extent**2)
-    at_the_end = np.diag((s.end_weight / tolerances(chain)) ** 2)
-    value = np.tile(s.tail * at_the_end + on_the_way, (count, 1, 1))
-    for t in [length - 1] * _SETTLING + [*reversed(range(length))]:
-        actions = paths.actions[:, t]
-        points = np.column_stack([paths.states[:, t], actions * chain.max_command])
-        local = jacobians(chain, points, chain.rough_substeps)
-        local[..., -1] *= chain.max_command
-        nearness = np.clip(step_each(chain, points, chain.rough_substeps)[1], 0, 1)
-        nearness[:, structure.elastic + structure.floats :] = 0.0
-        moves, gauges = local[:, :size], s.limit_weight * nearness[..., None] * local[:, size:]
-        cost = moves.mT @ value @ moves + gauges.mT @ gauges
-        effort = s.action_weight / np.maximum(1 - actions**2, _LEAST_HEADROOM)
-        gains[:, t] = cost[:, -1, :-1] / (effort + cost[:, -1, -1])[:, None]
-        value = cost[:, :-1, :-1] - cost[:, :-1, -1:] * gains[:, t, None]
-        value = (value + value.mT) / 2 + on_the_way + at_the_end * ~paths.moving[:, t, None, None]
+def feedback_gains(paths: References, settings: Pipeline) -> Floats:
+    """Return the gains (P, T, S), by Riccati's recursion from the end of each path."""
+    count, length, _ = paths.states.shape
+    running_cost = np.diag(1 / paths.extent**2)
+    final_cost = np.diag((settings.end_weight / tolerances(paths.chain)) ** 2)
+    value = np.tile(settings.tail * final_cost + running_cost, (count, 1, 1))
+    gains = np.empty_like(paths.states)
+    for step in [length - 1] * _SETTLING + [*reversed(range(length))]:
+        moves, limit_terms = _linearised(paths, step, settings.limit_weight)
+        # The quadratic cost of a state and, in the last row and column, of the action.
+        cost = moves.mT @ value @ moves + limit_terms.mT @ limit_terms
+        headroom = np.maximum(1 - paths.actions[:, step] ** 2, _LEAST_HEADROOM)
+        action_cost = settings.action_weight / headroom + cost[:, -1, -1]
+        gains[:, step] = cost[:, -1, :-1] / action_cost[:, None]
+
+        value = cost[:, :-1, :-1] - cost[:, :-1, -1:] * gains[:, step, None]
+        has_arrived = ~paths.moving[:, step, None, None]
+        value = (value + value.mT) / 2 + running_cost + np.where(has_arrived, final_cost, 0.0)
     return gains
+
+
+def _linearised(paths: References, step: int, limit_weight: float) -> tuple[Floats, Floats]:
+    """Return the derivatives, by the state and the action, of the next state and of the limits.
+
+    Each limit is weighted by how near the path comes to it.
+    """
+    chain, structure = paths.chain, paths.chain.structure
+    size = paths.states.shape[2]
+    points = np.column_stack([paths.states[:, step], paths.actions[:, step] * chain.max_command])
+    derivatives = jacobians(chain, points, chain.rough_substeps)
+    derivatives[..., -1] *= chain.max_command
+    _, uses = step_each(chain, points, chain.rough_substeps)
+    nearness = np.clip(uses, 0, 1)
+    # Of a stage's own limits, only the travel of an ungrounded rig needs guarding.
+    guarded = structure.elastic + 1 if structure.floats else structure.elastic
+    nearness[:, guarded:] = 0.0
+    return derivatives[:, :size], limit_weight * nearness[..., None] * derivatives[:, size:]

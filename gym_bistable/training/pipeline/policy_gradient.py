@@ -12,6 +12,7 @@ a limit. The window depends on how its transition has been doing:
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,71 +40,120 @@ _BUCKETS = 4  # rollouts are sorted by length into so many batches, of which one
 
 
 def untried(transitions: int) -> Floats:
-    """A `standing` (2, transitions): each one's failure rate, and its steps when it last held."""
+    """Return a first `standing` (2, transitions): failure rates, and the steps that last held."""
     return np.array([np.ones(transitions), np.zeros(transitions)])
 
 
 def review(standing: Floats, score: Score) -> None:
+    """Update the `standing` of each transition with its latest `score`."""
+    failure_rates, held_steps = standing
     failed = np.array([not protocol.holds for protocol in score.transitions])
-    standing[0] += _RECENT * (failed - standing[0])
-    standing[1] = np.where(failed, standing[1], score.costs)
+    failure_rates += _RECENT * (failed - failure_rates)
+    held_steps[:] = np.where(failed, held_steps, score.costs)
+
+
+class _Rollouts(NamedTuple):
+    """What each of B rollouts is to do."""
+
+    transitions: Indices
+    starts_anywhere: Flags  # and not at rest in its transition's start
+    follows_path: Flags
+    opens: Floats  # the step at which its window opens
+    widths: Floats  # of that window, in steps
 
 
 class PolicyGradient:
+    """Draws batches of rollouts, and gives the gradient of their cost by the policy's weights."""
+
     def __init__(
-        self, net: Net, env: Settings, ends: Sequence[Transition], library: Library, s: Pipeline
+        self,
+        net: Net,
+        env: Settings,
+        transitions: Sequence[Transition],
+        library: Library,
+        settings: Pipeline,
     ) -> None:
-        chain, self.s = env.chain, s
-        self.batch = Batch(replace(env, require_hold=False), padded(s.n_envs))
+        chain = env.chain
+        self.settings = settings
+        self.batch = Batch(replace(env, require_hold=False), padded(settings.n_envs))
         self.longest = min(chain.max_steps, MAX_HORIZON)
         self.tape = Tape(net, self.batch, self.longest, chain.rough_substeps)
-        self.starts = np.array([at_rest(chain, start) for start, _ in ends])
-        self.bits = np.array([parse_state(target, chain.n) for _, target in ends], float)
-        self.paths = References(chain, [*library.paths.items()], s.tail) if library.paths else None
-        index = {transition: p for p, transition in enumerate(library.paths)}
-        self.path = np.array([index.get(transition, -1) for transition in ends])
-        self.planned = np.append(self.paths.steps if self.paths else [], 0)[self.path]
-        weights = s.ratio ** -np.arange(chain.n)
-        shape = (getattr(s, name) for name in Cost._fields[1:])
-        self.cost = Cost(weights / weights.mean(), *shape)
+        self.starts = np.array([at_rest(chain, start) for start, _ in transitions])
+        self.bits = np.array([parse_state(target, chain.n) for _, target in transitions], float)
+
+        index_of_path = {transition: index for index, transition in enumerate(library.paths)}
+        self.path_indices = np.array([index_of_path.get(ends, -1) for ends in transitions])
+        self.paths = None
+        self.planned_steps = np.zeros(len(transitions))
+        if library.paths:
+            self.paths = References(chain, list(library.paths.items()), settings.tail)
+            has_path = self.path_indices >= 0
+            self.planned_steps[has_path] = self.paths.steps[self.path_indices[has_path]]
+
+        weights = settings.ratio ** -np.arange(chain.n)
+        shape = {name: getattr(settings, name) for name in Cost._fields if name != "weights"}
+        self.cost = Cost(weights=weights / weights.mean(), **shape)
 
     def gradient(self, standing: Floats, random: np.random.Generator) -> tuple[Singles, int, Flags]:
-        """Of one batch of rollouts. Also their steps, and which of them met with success."""
-        s, (failures, steps), count = self.s, standing, _BUCKETS * self.batch.size
-        odds = 1 + s.priority * failures
-        k = random.choice(len(odds), count, p=odds / odds.sum())
-        free, holds = random.random(count) < s.free_starts, failures[k] < _HOLDS
-        led = (self.path[k] >= 0) & ~holds & ~free
-        vague = free | (~led & (failures[k] >= _LOST))
-        usual = np.quantile(np.where(steps > 0, steps, self.longest), _USUAL)
-        opens = np.where(led, self.planned[k], np.where(holds, s.hurry, 1.0) * steps[k])
-        opens = np.where(vague, usual * random.uniform(*_OPENS, count), opens)
-        width = np.where(vague, _WIDE * usual, s.window * opens) + _NARROWEST
-        bucket = np.argsort(opens + width).reshape(_BUCKETS, -1)[random.integers(_BUCKETS)]
-        k, free, led, opens, width = (x[bucket] for x in (k, free, led, opens, width))
+        """Return one batch's gradient, its steps in all, and which rollouts met with success."""
+        rollouts = self._draw_rollouts(standing, random)
+        widths = rollouts.widths
+        horizon = int(np.clip((rollouts.opens + widths).max(), 1, self.longest))
+        opens = np.minimum(rollouts.opens, horizon - widths)
+        clock = np.arange(1, horizon + 1)[:, None]
+        in_window = (clock >= opens) & (clock <= opens + widths)
 
-        horizon = int(np.clip((opens + width).max(), 1, self.longest))
-        clock, opens = np.arange(1, horizon + 1)[:, None], np.minimum(opens, horizon - width)
-        weights = (clock >= opens) * (clock <= opens + width) / width
         self.batch.seed(int(random.integers(2**62)))
         self.batch.reset()
-        successes = self.tape.roll(self.batch.place(self.starts[k], self.bits[k], ~free), horizon)
-        weights, wanted = self._tracking(weights, self.path[k], led, clock < opens)
-        gradient = self.tape.gradient(self.cost, weights, wanted)[1]
+        starts, bits = self.starts[rollouts.transitions], self.bits[rollouts.transitions]
+        observations = self.batch.place(starts, bits, chosen=~rollouts.starts_anywhere)
+        successes = self.tape.roll(observations, horizon)
+
+        weights, wanted = self._track_paths(rollouts, in_window / widths, is_early=clock < opens)
+        _, gradient = self.tape.gradient(self.cost, weights, wanted)
         return gradient, horizon * self.batch.size, successes
 
-    def _tracking(
-        self, weights: Floats, p: Indices, led: Flags, early: Flags
+    def _draw_rollouts(self, standing: Floats, random: np.random.Generator) -> _Rollouts:
+        """Draw transitions, failing ones more often, and give each its window."""
+        settings = self.settings
+        failure_rates, held_steps = standing
+        count = _BUCKETS * self.batch.size
+        odds = 1 + settings.priority * failure_rates
+        drawn = random.choice(len(odds), count, p=odds / odds.sum())
+        starts_anywhere = random.random(count) < settings.free_starts
+        holds = failure_rates[drawn] < _HOLDS
+        follows_path = (self.path_indices[drawn] >= 0) & ~holds & ~starts_anywhere
+        is_unguided = starts_anywhere | (~follows_path & (failure_rates[drawn] >= _LOST))
+
+        usual_steps = np.quantile(np.where(held_steps > 0, held_steps, self.longest), _USUAL)
+        opens = np.where(holds, settings.hurry, 1.0) * held_steps[drawn]
+        opens = np.where(follows_path, self.planned_steps[drawn], opens)
+        opens = np.where(is_unguided, usual_steps * random.uniform(*_OPENS, count), opens)
+        widths = np.where(is_unguided, _WIDE * usual_steps, settings.window * opens) + _NARROWEST
+
+        buckets = np.argsort(opens + widths).reshape(_BUCKETS, -1)
+        bucket = buckets[random.integers(_BUCKETS)]
+        every = _Rollouts(drawn, starts_anywhere, follows_path, opens, widths)
+        return _Rollouts._make(values[bucket] for values in every)
+
+    def _track_paths(
+        self, rollouts: _Rollouts, weights: Floats, is_early: Flags
     ) -> tuple[Floats, Floats | None]:
-        """The weights (T, B) and the wanted states, where `led` rollouts follow the paths `p`.
+        """Return the weights (T, B) and the wanted states, where rollouts follow their paths.
 
         A rollout that leaves its path counts no further.
         """
-        if not (self.paths and led.any()):
+        if not (self.paths and rollouts.follows_path.any()):
             return weights, None
         clock = np.arange(1, len(weights) + 1)
-        states = self.paths.states[p, np.minimum(clock, len(self.paths.moving.T) - 1)[:, None]]
+        path_steps = np.minimum(clock, self.paths.states.shape[1] - 1)
+        states = self.paths.states[self.path_indices[rollouts.transitions], path_steps[:, None]]
         errors = self.tape.points[clock, :-1].mT - states
-        astray = led & (np.abs(errors / self.paths.extent).max(axis=2) > self.s.tube)
-        weights = (weights + self.s.tracking * (led & early)) * (astray.cumsum(axis=0) == astray)
-        return weights, np.where((led & early)[..., None], states, np.nan).mT
+        distances = np.abs(errors / self.paths.extent).max(axis=2)
+        is_astray = rollouts.follows_path & (distances > self.settings.tube)
+        strayed_earlier = is_astray.cumsum(axis=0) > is_astray
+
+        is_tracked = rollouts.follows_path & is_early
+        weights = weights + np.where(is_tracked, self.settings.tracking, 0.0)
+        wanted = np.where(is_tracked[..., None], states, np.nan).mT
+        return np.where(strayed_earlier, 0.0, weights), wanted
