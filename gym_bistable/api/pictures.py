@@ -94,7 +94,7 @@ def _plot_by_class_name(result: Any) -> Figure:
         case "Fit":
             return plot_records(result.chain, result.records)
         case "Stage":
-            return learning.plot_learning(result.curve, result.agent.chain)
+            return learning.plot_learning(result.curve, result.chain)
         case "Tuned":
             return tuning.plot_study(result.values, result.pruned_values, result.importance)
         case "Findings":

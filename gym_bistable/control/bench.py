@@ -21,7 +21,7 @@ from gym_bistable.files.sources import MAX_ROWS
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import spans_of
-from gym_bistable.physics.states import MAX_SEED, Transition
+from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.simulation.batch import ChainBatch
 from gym_bistable.simulation.drives import check_work, drive_breach
 from gym_bistable.simulation.errors import Error, ErrorModel, check_selection
@@ -274,7 +274,7 @@ def _replaying(model: ErrorModel, chains: ChainBatch, protocols: Sequence[Protoc
         commands[: protocol.steps, j] = protocol.commands
     limit = model.chain.max_command
     jitter = model.draw_jitter(chains, len(commands))
-    return open_loop(chains, commands.clip(-limit, limit), lengths, jitter)
+    return open_loop(chains, commands.clip(-limit, limit, out=commands), lengths, jitter)
 
 
 def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[str]) -> Driver:
@@ -305,12 +305,3 @@ def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[s
         return find_written(running) | (steps > chain.max_steps)
 
     return act_and_measure
-
-
-def begin_trials(
-    settings: Settings, transitions: Sequence[Transition], seed: int
-) -> tuple[Batch, object]:
-    starts, targets = map(list, zip(*transitions, strict=True))
-    chains = ErrorModel(settings.chain, settings.noise).draw(starts, len(starts), seed)
-    batch = Batch(Settings(chains.chain, noise=settings.noise), chains.size, chains=chains)
-    return batch, batch.place(chains.states[:, : chains.size].T, chains.bits_of(targets).T)

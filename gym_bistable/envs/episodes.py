@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.simulation.batch import COMMAND as COMMAND
-from gym_bistable.simulation.batch import GAIN as GAIN
 from gym_bistable.simulation.streams import Streams
 
 Counters = NDArray[np.int64]

@@ -172,19 +172,21 @@ class ErrorModel:
         chains.rest_in(starts)
         return chains
 
-    def draw_jitter(self, chains: ChainBatch, steps: int) -> Floats:
-        """Return the noise (steps, B) on the commands of each control step, in their own unit.
+    def draw_jitter(self, chains: ChainBatch, steps: int) -> Floats | None:
+        """Return the noise (steps, B) on the commands of each control step, or None if it is off.
 
         The sensors' readings keep their place in each stream, so that an open loop meets the same
         noise as a closed one.
         """
-        jitter = np.zeros((steps, chains.size))
+        if not self.noise.force_noise:
+            return None
+        jitter = np.empty((steps, chains.size))
         everyone = np.ones(chains.size, bool)
-        if self.noise.force_noise:
-            for row in jitter:
-                self._skip_reading(chains)
-                streams.draw_normals(everyone, chains.streams, self.noise.force_noise, row)
-        return jitter * self.chain.max_command
+        for row in jitter:
+            self._skip_reading(chains)
+            streams.draw_normals(everyone, chains.streams, self.noise.force_noise, row)
+        jitter *= self.chain.max_command
+        return jitter
 
     def _skip_reading(self, chains: ChainBatch) -> None:
         """Pass over the random numbers of one reading: a position and a speed of each free mass."""

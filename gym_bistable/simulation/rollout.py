@@ -34,10 +34,12 @@ def rollout(chains: ChainBatch, driver: Driver) -> ChainBatch:
     return released
 
 
-def open_loop(chains: ChainBatch, commands: Floats, lengths: Indices, jitter: Floats) -> Driver:
+def open_loop(
+    chains: ChainBatch, commands: Floats, lengths: Indices, jitter: Floats | None
+) -> Driver:
     """Return the driver that plays the first `lengths[j]` control steps of `commands[:, j]`.
 
-    `jitter` (T, B) is added to the `commands` (T, B). A stage keeps to its `max_speed`.
+    Any `jitter` (T, B) is added to the `commands` (T, B). A stage keeps to its `max_speed`.
     """
     chain = chains.chain
     played = 0
@@ -48,7 +50,7 @@ def open_loop(chains: ChainBatch, commands: Floats, lengths: Indices, jitter: Fl
         chains.play(
             commands[played:end],
             np.full(end - played, chain.dt),
-            jitter=jitter[played:end],
+            jitter=None if jitter is None else jitter[played:end],
             max_speed=chain.model.drive.max_speed,
         )
         played = end
