@@ -3,10 +3,11 @@
 import numpy as np
 
 from gym_bistable.envs.readings import Choice, Readings, Targets
-from gym_bistable.envs.task import PER_METRE, PER_SPEED, observation_frame, observation_size, shifts
+from gym_bistable.envs.task import PER_METRE, PER_SPEED, observation_frame, observation_size
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Bits, state_of
+from gym_bistable.simulation.rests import modelled_shifts
 
 COARSE_SPACING = 1.6  # what the coarse view shows for the distance between two wells
 COARSE_GAIN = 0.1  # the most that it shows for one tolerance
@@ -24,10 +25,10 @@ def multiscale_observation(readings: Readings) -> Floats:
     rows = [
         coarse_gain * offsets,
         2 * readings.target.T - 1,
-        np.tanh(FINE_GAIN * offsets),
-        np.arcsinh(readings.spring_forces.T),
+        np.tanh(FINE_GAIN * offsets, dtype=np.float32),  # far quicker in single precision
+        np.arcsinh(readings.spring_forces.T, dtype=np.float32),
     ]
-    return np.concatenate(rows).T
+    return np.concatenate(rows, dtype=np.float32).T
 
 
 # The compiled step computes the first two itself.
@@ -53,7 +54,7 @@ def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> Floats:
         handle=model.handle,
         params=model.params[:, None],
         bits=bits.astype(float),
-        shifts=shifts(chain, bits),
+        shifts=modelled_shifts(chain, bits),
         tolerances=np.array([[chain.position_tolerance], [chain.velocity_tolerance]]),
     )
     return multiscale_observation(Readings(states, targets))

@@ -14,7 +14,6 @@ from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, magnit
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equations import Numbers
 from gym_bistable.simulation.noise import Noise as Noise
-from gym_bistable.simulation.rests import modelled_shifts as shifts  # noqa: F401
 
 SUCCESS_REWARD = 50.0
 # A breach that ends an episode costs as many steps at rest where it is. A fixed cost would either
