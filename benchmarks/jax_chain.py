@@ -2,6 +2,7 @@
 
 Arrays have a row for each spring and a column for each environment, and one call draws all random
 starts. That is two to four times as fast as `vmap` over single environments with a key each.
+Float64 needs `jax.enable_x64`.
 """
 
 from functools import partial
@@ -13,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from gym_bistable import Chain
-
-jax.config.update("jax_enable_x64", True)
 
 CHAIN = Chain()
 

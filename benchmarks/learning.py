@@ -2,7 +2,7 @@
 
     python benchmarks/learning.py [update] [step] [mastery]
 
-SBX is measured if `sbx-rl` is installed.
+SBX is measured if `sbx-rl` is installed. Under `taskset -c 0` it spends no time on extra threads.
 """
 
 import csv

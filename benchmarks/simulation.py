@@ -34,17 +34,19 @@ def environments():
 
 
 def against_jax():
-    """JAX may use several threads, and its processor time is that of them all."""
+    """JAX's processor time is that of all its threads. Under `taskset -c 0` it has only one."""
     if importlib.util.find_spec("jax") is None:
         print("JAX is not installed, so it is left out: pip install jax", file=sys.stderr)
         return
+    import jax
     import jax_chain
 
-    jax_chain.check_agreement()
     n_envs, steps = 4096, 200
-    jobs = {dtype: jax_chain.stepper(n_envs, steps, dtype) for dtype in ("float64", "float32")}
-    jobs["ours"] = stepper(gymnasium.make_vec("BistableChain-v0", n_envs, threads=1), steps)
-    seconds = on_one_core(jobs)
+    with jax.enable_x64(True):
+        jax_chain.check_agreement()
+        jobs = {dtype: jax_chain.stepper(n_envs, steps, dtype) for dtype in ("float64", "float32")}
+        jobs["ours"] = stepper(gymnasium.make_vec("BistableChain-v0", n_envs, threads=1), steps)
+        seconds = on_one_core(jobs)
     ours = seconds.pop("ours")
     for dtype, peer in seconds.items():
         name = f"4,096 environments / the same in JAX, {dtype}"
