@@ -169,15 +169,16 @@ def run_one_trial(monkeypatch, space):
     ticks = iter(range(10**6))
     monkeypatch.setattr(objective, "time", SimpleNamespace(process_time=lambda: next(ticks)))
     etas = []
-    present_agent = objective._TimedScorer._present_agent
+    score = objective._TimedScorer._score
 
     def spy(scorer):
-        agent = present_agent(scorer)
-        if scorer.seconds == 20:
-            etas.append((scorer.training_env.get_attr("eta")[0], agent.chain.eta))
-        return agent
+        result = score(scorer)
+        if scorer.seconds == 20:  # and not the warm-up
+            trained_eta = scorer.training_env.get_attr("eta")[0]
+            etas.append((trained_eta, result.transitions[0].chain.eta))
+        return result
 
-    monkeypatch.setattr(objective._TimedScorer, "_present_agent", spy)
+    monkeypatch.setattr(objective._TimedScorer, "_score", spy)
     job = make_job(Chain(eta=0.1, max_steps=20), 0, hyperparams="recipe.yml")
     study = optuna.create_study()
     study.add_trial(optuna.create_trial(value=0))  # in the baseline's place
