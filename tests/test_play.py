@@ -13,10 +13,9 @@ import pygame
 import pytest
 from rig_tools import EXAMPLES
 
-from gym_bistable import Chain, InputError, load_chain
+from gym_bistable import Chain, load_chain
 from gym_bistable.api.controller import Controller
 from gym_bistable.cli.game import Game, Phase
-from gym_bistable.cli.play import play
 
 PATIENCE = 120  # seconds, in which a busy machine can compile
 
@@ -70,15 +69,14 @@ def test_a_stage_stops_when_the_keys_are_released_and_a_breach_ends_the_attempt(
         ("010 11", "2 bits"),
     ],
 )
-def test_what_cannot_be_played_is_refused(arguments, cause):
-    with pytest.raises(InputError, match=cause):
-        play.main(arguments.split(), standalone_mode=False)
+def test_what_cannot_be_played_is_refused(refused, arguments, cause):
+    refused(f"play {arguments}", cause)
 
 
 @pytest.mark.parametrize("env_id", ["BistableChain-v0", "BistableShells-v1"])
 def test_gymnasiums_own_play_finds_the_keys(env_id, monkeypatch):
     monkeypatch.setattr("matplotlib.use", lambda backend: None)  # its import asks for Tk
-    from gymnasium.utils.play import play as gymnasium_play
+    from gymnasium.utils.play import play
 
     events = [
         pygame.event.Event(pygame.KEYDOWN, key=pygame.K_RIGHT),
@@ -91,7 +89,7 @@ def test_gymnasiums_own_play_finds_the_keys(env_id, monkeypatch):
         actions.append(np.asarray(action).item())
         pygame.event.post(events.pop(0))
 
-    gymnasium_play(gymnasium.make(env_id, render_mode="rgb_array"), callback=note_and_press)
+    play(gymnasium.make(env_id, render_mode="rgb_array"), callback=note_and_press)
     assert actions == [0.0, 1.0, 0.25]
 
 
@@ -113,16 +111,25 @@ def virtual_screen():
 @pytest.mark.slow
 def test_real_key_presses_drive_the_window(virtual_screen):
     def xdotool(*arguments):
-        options = {"env": virtual_screen, "timeout": PATIENCE, "text": True}
-        return subprocess.check_output(["xdotool", *arguments], **options).strip()
+        options = {"env": virtual_screen, "timeout": PATIENCE, "encoding": "utf-8"}
+        return subprocess.run(["xdotool", *arguments], capture_output=True, **options).stdout
+
+    def window():
+        """The window fills the screen, and so lies under the pointer."""
+        return xdotool("getmouselocation").split("window:")[1].strip()
 
     def wait_for_title(words):
-        return xdotool("search", "--sync", "--onlyvisible", "--name", words)
+        deadline = time.monotonic() + PATIENCE
+        while words not in xdotool("getwindowname", window()):
+            assert process.poll() is None, "the window has closed"
+            assert time.monotonic() < deadline, f"the title never said {words!r}"
+            time.sleep(0.2)
 
     command = [sys.executable, "-m", "gym_bistable", "play", "000", "111", "--json"]
     with subprocess.Popen(command, env=virtual_screen, stdout=subprocess.PIPE) as process:
         try:
-            xdotool("windowfocus", "--sync", wait_for_title("push with"))
+            wait_for_title("push with")
+            xdotool("windowfocus", "--sync", window())
             xdotool("keydown", "Right", "sleep", "3", "keyup", "Right")
             wait_for_title("you wrote it")
             xdotool("key", "a")

@@ -136,3 +136,18 @@ def test_the_copies_of_a_batch_change_a_curriculum_setting_together():
         venv.set_attr("rest_share", 0.1, 0)
     with pytest.raises(InputError, match="share one force_noise"):
         envs.set_attr("force_noise", [0.1, 0.2])
+
+
+def test_setting_the_mean_of_unequal_cells_takes_effect():
+    cells = [Cell(delta0=0.05, delta1=0.05, eta=eta) for eta in (0.5, 2.0, 3.5)]
+    env = gym.make(ID, chain=Chain(cells=cells))
+    env.unwrapped.set_eta(2.0)
+    assert [part.eta for part in env.unwrapped.chain.parts] == [2.0] * 3
+
+
+def test_a_batch_takes_a_whole_chain_for_one_copy_or_for_all():
+    venv = batched(make_vec_env(ID, 2))
+    venv.env_method("_set_chain", Chain(eta=5), indices=1)
+    assert venv.get_attr("eta") == [2, 5]
+    venv.env_method("_set_chain", Chain())
+    assert venv.get_attr("chain") == [Chain(), Chain()]

@@ -34,7 +34,7 @@ class Configured:
     def settings(self) -> Settings:
         """Every argument's present value. Where copies differ, the chain is the first one's."""
         settings = self.batch.settings
-        chain = self.batch.described.own.get(self._index)
+        chain = self.batch.nominal.own.get(self._index)
         if chain is None or chain == settings.chain:
             return settings
         return replace(settings, chain=chain)
@@ -68,8 +68,21 @@ class Configured:
         Raises:
             InputError: If the argument cannot change, or the value cannot be used.
         """
-        if not np.array_equal(value, self._value(check_carried(name))):
+        if not self._already_has(check_carried(name), value):
             self._change(name, value)
+            forget_cached_specs()
+
+    def _already_has(self, name: str, value: float) -> bool:
+        """Return whether every cell has this value. A chain's own value may be only their mean."""
+        if not np.array_equal(value, self._value(name)):
+            return False
+        cells = [cell for chain in self._described_chains() for cell in chain.cells or ()]
+        return all(getattr(cell, name, None) in (None, value) for cell in cells)
+
+    def _set_chain(self, chain: Chain) -> None:
+        """Replace the chain with one of the same structure, in running episodes too."""
+        if chain != self.settings.chain or self.batch.nominal.own:
+            self.batch.set_chain(chain)
             forget_cached_specs()
 
     def _change(self, name: str, value: float) -> None:
@@ -85,14 +98,18 @@ class Configured:
 
     def _chain_value(self, key: str) -> Any:
         """Return an attribute of the chain, or a tuple of the copies' where they differ."""
-        values = [getattr(chain, key) for chain in self._chains_of_copies() or [self.chain]]
+        values = [getattr(chain, key) for chain in self._described_chains()]
         if all(value == values[0] for value in values):
             return values[0]
         return tuple(values)
 
+    def _described_chains(self) -> list[Chain]:
+        """Return the chains that this object's attributes describe."""
+        return self._chains_of_copies() or [self.chain]
+
     def _chains_of_copies(self) -> list[Chain]:
         """Return each copy's chain, or no chains if no copy was given one of its own."""
-        if not self.batch.described.own:
+        if not self.batch.nominal.own:
             return []
         return [self.batch.chain_of(j) for j in range(self.batch.size)]
 
@@ -158,8 +175,8 @@ class OneChain(Configured):
     def chain(self, chain: Chain) -> None:
         Configured.chain.__set__(self, chain)  # type: ignore[attr-defined]
 
-    def _chain_value(self, key: str) -> Any:
-        return getattr(self.chain, key)
+    def _described_chains(self) -> list[Chain]:
+        return [self.chain]
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -15,8 +15,9 @@ from gym_bistable.envs.batch import Batch, Flags, Observations
 from gym_bistable.envs.info import Info, reset_info
 from gym_bistable.envs.rendering import Frame, Screen, metadata_of
 from gym_bistable.envs.settings import Settings
-from gym_bistable.envs.specs import Origin
+from gym_bistable.envs.specs import Origin, forget_cached_specs
 from gym_bistable.envs.time_limit import limited
+from gym_bistable.physics.chain import Chain
 
 Seeds = int | Sequence[int | None] | None
 
@@ -150,6 +151,13 @@ class Copy(OneChain, gymnasium.Env[Observations, ArrayLike]):
             self.batch.set_parameter(name, value)
         else:
             self.batch.set_parameter(name, {self._index: value})
+
+    def _set_chain(self, chain: Chain) -> None:
+        if self._copies.is_broadcasting:
+            super()._set_chain(chain)
+        elif chain != self.settings.chain:
+            self.batch.assign({self._index: chain})
+            forget_cached_specs()
 
     def _before_change(self, name: str) -> None:
         if not self._copies.is_broadcasting:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_bistable.envs.batch import Batch, Flags
-from gym_bistable.envs.episodes import COMMAND, STEPS
+from gym_bistable.envs.episodes import STEPS
 from gym_bistable.physics.dynamics.kernels import FULL
 
 Info = dict[str, Any]  # as Gymnasium and SB3 declare it
@@ -50,9 +50,9 @@ def steps_taken(batch: Batch, index: int) -> int:
 
 def last_command(batch: Batch, index: int) -> float:
     """Return the force (N) or the acceleration (m/s²) that a copy got in its last step."""
-    return float(batch.episodes.drive[COMMAND, index])
+    return float(batch.chains.commands[index])
 
 
 def has_diverged(batch: Batch, index: int) -> bool:
     """Return whether a stage stretched a copy further than the integrator can follow."""
-    return bool(np.isinf(batch.episodes.peak_use[0, index]))
+    return bool(batch.diverged[index])
