@@ -31,7 +31,8 @@ from gym_bistable.training.runs.scoring import SCORED_AT_THE_END
 from gym_bistable.training.runs.stage import Stage
 
 _PLANNED_TOGETHER = 64  # transitions, between two chances of a checkpoint
-_SCORE_EVERY, _TRANSITIONS_PER_UPDATE = 50, 5  # updates; or more, where scoring takes long
+_SCORE_EVERY = 50  # updates, at the least
+_TRANSITIONS_PER_UPDATE = 5  # the most that are scored for each update
 
 HandOver = Callable[[Job, History, Path, float, Progress], Stage]
 
@@ -47,20 +48,29 @@ class _Counters:
 
 
 class PipelineRun:
-    """Each step draws its random numbers from the seed and its own place, so none are stored."""
+    """Plans paths, clones them, and descends the gradient of their cost, as `pipeline` says.
+
+    Each step draws its random numbers from the seed and its own place, so none are stored.
+    """
 
     def __init__(
-        self, job: Job, folder: RunFolder, s: Pipeline, hand_over: HandOver | None = None
+        self, job: Job, folder: RunFolder, pipeline: Pipeline, hand_over: HandOver | None = None
     ) -> None:
-        self.job, self.folder, self.s, self.hand_over = job, folder, s, hand_over
-        self.phases, self.counters = list(phases(s)), _Counters()
+        self.job = job
+        self.folder = folder
+        self.pipeline = pipeline
+        self.hand_over = hand_over
+        self.phases = list(phases(pipeline))
+        self.counters = _Counters()
         self.chain = self._chain_of_phase()
         self.transitions = transitions_of(self.chain, SCORED_AT_THE_END)
-        self.activation = job.start.activation if job.start else "silu"
-        sizes = [observation_size(self.chain), *s.net_arch, 1]
-        layers = (
-            job.start.actor if job.start else mlp.new_layers(sizes, self._random(0), s.input_gain)
-        )
+        if job.start:
+            self.activation = job.start.activation
+            layers = job.start.actor
+        else:
+            self.activation = "silu"
+            sizes = [observation_size(self.chain), *pipeline.net_arch, 1]
+            layers = mlp.new_layers(sizes, self._random(0), pipeline.input_gain)
         self.net = mlp.flatten(layers, self.activation)
         self.optimiser = Soap(self.net)
         self.library = Library()
@@ -69,37 +79,48 @@ class PipelineRun:
 
     @property
     def _rung(self) -> float | None:
-        return next((phase.rung for phase in self.phases[self.counters.phase :]), None)
+        """The damping of the present phase's easier chain, or None on the job's own chain."""
+        if self.counters.phase >= len(self.phases):
+            return None
+        return self.phases[self.counters.phase].rung
 
     def _chain_of_phase(self) -> Chain:
-        own, rung = self.job.settings.chain, self._rung
-        return own if rung is None else curriculum.eased(own, rung, self.s.rungs[0])
+        own = self.job.settings.chain
+        if self._rung is None:
+            return own
+        return curriculum.eased(own, eta=self._rung, first=self.pipeline.rungs[0])
 
     def _random(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.job.seed, self.counters.phase, step])
 
     def run(self, progress: Progress) -> list[Stage]:
+        """Run every phase, and write the result."""
         self.learn(progress)
-        if not (self.s.td3 and self.hand_over):
+        if not (self.pipeline.td3 and self.hand_over):
             return [self.history.close("budget", self.folder.path)]
         self._checkpoint()
         progress(0, 1, f"handing over to TD3: {self.history.note()}")
         return [self.hand_over(self.job, self.history, self.folder.path, self.began, progress)]
 
     def learn(self, progress: Progress) -> None:
-        """Every phase before TD3's."""
+        """Run every phase before TD3's, from the folder's checkpoint if it has one."""
         self.progress = progress
         if saved := self.folder.load_checkpoint():
             with self.folder.reading_checkpoint():
                 self._restore(*saved)
         self.began = time.perf_counter() - self.counters.seconds
         with one_blas_thread():
-            if not self.history.curve and self.phases[0].kind != PLAN and not self.s.rungs:
+            if not self.history.curve and self.phases[0].kind != PLAN and not self.pipeline.rungs:
                 self._review()
-            for index, phase in enumerate(self.phases):
-                if index == self.counters.phase:
-                    {CLONE: self._clone, DESCEND: self._descend}.get(phase.kind, self._plan)(phase)
-                    self._go_on(phase)
+            while self.counters.phase < len(self.phases):
+                phase = self.phases[self.counters.phase]
+                if phase.kind == CLONE:
+                    self._clone(phase)
+                elif phase.kind == DESCEND:
+                    self._descend(phase)
+                else:
+                    self._plan(phase)
+                self._next_phase(ended=phase)
 
     def best_so_far(self) -> Agent:
         """Return the best agent on the job's chain, or the latest if none has been scored there."""
@@ -109,103 +130,137 @@ class PipelineRun:
         layers = curriculum.carried(mlp.layers_of(self.net), self.chain, own)
         return Agent(own, layers, self.activation)
 
-    def _go_on(self, ended: Phase) -> None:
-        c = self.counters
-        held = self.history.mastered if ended.rung is None else not c.failing
-        c.phase, c.done = c.phase + 1, 0
-        if held and ended.kind == DESCEND:
-            c.phase += sum(phase.rung == ended.rung for phase in self.phases[c.phase :])
-        if self._rung != ended.rung:
-            old, self.chain = self.chain, self._chain_of_phase()
-            layers = curriculum.carried(mlp.layers_of(self.net), old, self.chain)
-            self.net = mlp.flatten(layers, self.activation)
-            self.library, self.standing = Library(), policy_gradient.untried(len(self.transitions))
-            self._review()
+    def _next_phase(self, ended: Phase) -> None:
+        """Go on to the next phase, or to the next rung if every transition holds on this one."""
+        counters = self.counters
+        all_hold = self.history.mastered if ended.rung is None else not counters.failing
+        counters.phase += 1
+        counters.done = 0
+        if all_hold and ended.kind == DESCEND:
+            later_phases = self.phases[counters.phase :]
+            counters.phase += sum(phase.rung == ended.rung for phase in later_phases)
+        if self._rung == ended.rung:
+            return
+        old_chain = self.chain
+        self.chain = self._chain_of_phase()
+        layers = curriculum.carried(mlp.layers_of(self.net), old_chain, self.chain)
+        self.net = mlp.flatten(layers, self.activation)
+        self.library = Library()
+        self.standing = policy_gradient.untried(len(self.transitions))
+        self._review()
 
-    def _pause(self, phase: Phase, done: int, total: int) -> None:
-        note = self.history.note() if phase.kind == DESCEND else f"{len(self.library.paths)} paths"
+    def _report(self, phase: Phase, done: int, total: int) -> None:
+        """Report progress, and write a checkpoint if one is due."""
         if phase.rung is not None:
             note = f"{len(self.counters.failing)} fail on an easier chain, η = {phase.rung:.3g}"
+        elif phase.kind == DESCEND:
+            note = self.history.note()
+        else:
+            note = f"{len(self.library.paths)} paths"
         self.progress(done, total, f"{phase.kind}: {note}")
         if self.folder.checkpoint_due():
             self._checkpoint()
 
     def _plan(self, phase: Phase) -> None:
-        """For every transition at first. Later, those that fail get new paths."""
-        c, s, first = self.counters, phase.settings, phase.kind == PLAN
-        chosen = self._random(0).permutation(len(self.transitions) if first else c.failing)
-        wanted = [
-            self.transitions[k] for k in chosen[: s.most_planned if first else s.most_replanned]
-        ]
+        """Plan paths for every transition at first, and later new ones for those that fail."""
+        counters = self.counters
+        settings = phase.settings
+        if phase.kind == PLAN:
+            chosen = self._random(0).permutation(len(self.transitions))[: settings.most_planned]
+        else:
+            chosen = self._random(0).permutation(counters.failing)[: settings.most_replanned]
+        wanted = [self.transitions[k] for k in chosen]
         wanted.sort(key=lambda ends: flips(*ends))  # so that they can be joined into the others
-        size = min(_PLANNED_TOGETHER, -(-len(self.transitions) // 4))
+        size = min(_PLANNED_TOGETHER, math.ceil(len(self.transitions) / 4))
         groups = [wanted[i : i + size] for i in range(0, len(wanted), size)]
-        for c.done in range(c.done, total := s.tries * len(groups)):  # noqa: B020
-            self._pause(phase, c.done, total)
-            group = groups[c.done % len(groups)]
-            for ends in group if c.done < len(groups) else ():
-                self.library.prices.pop(ends, None)  # any new path will replace the old one
-            self.library.improve(self.chain, group, s, self._random(c.done + 1))
+        total = settings.tries * len(groups)
+        for done in range(counters.done, total):
+            counters.done = done
+            self._report(phase, done, total)
+            group = groups[done % len(groups)]
+            if done < len(groups):  # on the first try, any new path will replace the old one
+                for ends in group:
+                    self.library.prices.pop(ends, None)
+            self.library.improve(self.chain, group, settings, self._random(done + 1))
 
-    def _cloning(self, wanted: list[Transition], s: Pipeline) -> Cloning | None:
-        if not (paths := [(x, self.library.paths[x]) for x in wanted if x in self.library.paths]):
+    def _cloning(self, wanted: list[Transition], settings: Pipeline) -> Cloning | None:
+        """Return the imitation of these transitions' paths, or None if none has a path."""
+        paths = [(ends, self.library.paths[ends]) for ends in wanted if ends in self.library.paths]
+        if not paths:
             return None
-        return Cloning(self.net, References(self.chain, paths, s.tail), s, self._random(0))
+        references = References(self.chain, paths, settings.tail)
+        return Cloning(self.net, references, settings, self._random(0))
 
     def _clone(self, phase: Phase) -> None:
-        if cloning := self._cloning([*self.library.paths], phase.settings):
+        if cloning := self._cloning(list(self.library.paths), phase.settings):
             self._optimise(phase, cloning.gradient)
             self.counters.timesteps += len(cloning.samples)
             self._review()
 
     def _descend(self, phase: Phase) -> None:
-        c, s = self.counters, phase.settings
+        counters = self.counters
+        settings = phase.settings
         env = dataclasses.replace(self.job.settings, chain=self.chain)
-        rollouts = policy_gradient.PolicyGradient(self.net, env, self.transitions, self.library, s)
-
-        c.relearned = c.relearned if c.done else c.failing
-        pull = self._cloning([self.transitions[k] for k in c.relearned], s) if s.pull else None
+        rollouts = policy_gradient.PolicyGradient(
+            self.net, env, self.transitions, self.library, settings
+        )
+        if counters.done == 0:
+            counters.relearned = counters.failing
+        cloning = None
+        if settings.pull:
+            cloning = self._cloning([self.transitions[k] for k in counters.relearned], settings)
 
         def gradient(random: np.random.Generator) -> mlp.Singles:
             found, steps, successes = rollouts.gradient(self.standing, random)
-            c.timesteps += steps
-            for success in successes.tolist() if phase.rung is None else ():
-                self.history.count(success)
-            if pull and 2 * c.done < s.updates:  # descent alone does not leave a local minimum
-                toward = pull.gradient(random)
+            counters.timesteps += steps
+            if phase.rung is None:
+                for success in successes.tolist():
+                    self.history.count(success)
+            # Descent alone does not leave a local minimum.
+            if cloning and 2 * counters.done < settings.updates:
+                toward = cloning.gradient(random)
                 size = min(float(np.linalg.norm(found)), self.optimiser.largest_norm)
-                found += toward * (s.pull * size / np.linalg.norm(toward))
+                found += toward * (settings.pull * size / np.linalg.norm(toward))
             return found
 
-        every = max(_SCORE_EVERY, len(self.transitions) // _TRANSITIONS_PER_UPDATE)
-        self._optimise(phase, gradient, every)
+        score_every = max(_SCORE_EVERY, len(self.transitions) // _TRANSITIONS_PER_UPDATE)
+        self._optimise(phase, gradient, score_every)
 
     def _optimise(
-        self, phase: Phase, gradient: Callable[[np.random.Generator], mlp.Singles], every: int = 0
+        self,
+        phase: Phase,
+        gradient: Callable[[np.random.Generator], mlp.Singles],
+        score_every: int | None = None,
     ) -> None:
-        """It scores after `every` updates. With no TD3 to follow, its budget is in timesteps."""
-        c, s = self.counters, phase.settings
-        total = s.updates if s.td3 else int(self.job.recipe["n_timesteps"])
-        if c.done == 0:
+        """Spend the phase's budget, which is in updates, or in timesteps if no TD3 follows."""
+        counters = self.counters
+        settings = phase.settings
+        total = settings.updates if settings.td3 else int(self.job.recipe["n_timesteps"])
+
+        def spent() -> int:
+            return counters.done if settings.td3 else counters.timesteps
+
+        if counters.done == 0:
             self.optimiser = Soap(self.net)
-        while (spent := c.done if s.td3 else c.timesteps) < total:
-            self._pause(phase, spent, total)
-            c.done += 1
-            self.optimiser.update(
-                gradient(self._random(c.done)), s.learning_rate * (1 - spent / total)
-            )
-            if every and (c.done % every == 0 or (c.done if s.td3 else c.timesteps) >= total):
+        while spent() < total:
+            self._report(phase, spent(), total)
+            rate = settings.learning_rate * (1 - spent() / total)
+            counters.done += 1
+            self.optimiser.update(gradient(self._random(counters.done)), rate)
+            if score_every and (counters.done % score_every == 0 or spent() >= total):
                 self._review()
 
     def _review(self) -> None:
-        """Only a score on the chain itself goes into the history."""
-        c, agent = self.counters, Agent(self.chain, mlp.layers_of(self.net), self.activation)
+        """Score the actor. Only a score on the job's own chain goes into the history."""
+        agent = Agent(self.chain, mlp.layers_of(self.net), self.activation)
         if self._rung is None:
-            score = self.history.score(agent, c.timesteps, time.perf_counter() - self.began)
+            seconds = time.perf_counter() - self.began
+            score = self.history.score(agent, self.counters.timesteps, seconds)
         else:
             score = Score(agent.write_all(self.transitions))
         policy_gradient.review(self.standing, score)
-        c.failing = [k for k, protocol in enumerate(score.transitions) if not protocol.holds]
+        protocols = enumerate(score.transitions)
+        self.counters.failing = [k for k, protocol in protocols if not protocol.holds]
 
     def _arrays(self) -> Arrays:
         return {"theta": self.net[0], "standing": self.standing, **self.optimiser.arrays}
@@ -215,10 +270,13 @@ class PipelineRun:
         history, best = self.history.pack("record.")
         paths = {f"path{i}": path for i, path in enumerate(self.library.paths.values())}
         library = [(*ends, self.library.prices.get(ends, math.inf)) for ends in self.library.paths]
-        state = {"record": history, "counters": vars(self.counters), "library": library}
-        self.folder.save_checkpoint(
-            state | {"format": PIPELINE_FORMAT}, best | paths | self._arrays()
-        )
+        state = {
+            "format": PIPELINE_FORMAT,
+            "record": history,
+            "counters": vars(self.counters),
+            "library": library,
+        }
+        self.folder.save_checkpoint(state, best | paths | self._arrays())
         self.history.save(self.folder.path)
 
     def _restore(self, state: dict[str, Any], arrays: Arrays) -> None:
@@ -235,10 +293,10 @@ class PipelineRun:
 
 
 def _migrated(state: dict[str, Any], arrays: Arrays, new: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """A checkpoint of format 1 keeps its weights, paths and place. Its optimiser begins anew."""
+    """Convert a checkpoint of format 1. It keeps its weights, paths and place, but no optimiser."""
     old = state["counters"]
     counters = {key: old[key] for key in old.keys() & _Counters.__dataclass_fields__}
-    library = state.get("atlas", [])
-    state = state | {"counters": counters | {"phase": old.get("leg", 0)}, "library": library}
+    counters["phase"] = old.get("leg", 0)
+    state = state | {"counters": counters, "library": state.get("atlas", [])}
     standing = arrays["standing"][[0, 2]] if "standing" in arrays else new["standing"]
     return state, arrays | new | {"theta": arrays["theta"], "standing": standing}
