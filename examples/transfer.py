@@ -1,4 +1,4 @@
-"""Carry the shipped agent to higher dampings, with a callback in a plain `TD3.learn`."""
+"""Transfer the shipped agent to higher dampings, with a callback in a plain `TD3.learn`."""
 
 import numpy as np
 import torch

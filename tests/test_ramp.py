@@ -6,6 +6,7 @@ from rig_tools import EXAMPLES
 from stable_baselines3 import TD3
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv
 from training_tools import SEED, no_pictures  # noqa: F401
 
 from gym_bistable import Cell, Chain, InputError, load_agent, load_chain
@@ -60,19 +61,24 @@ def test_only_a_lightly_damped_chain_is_raised_by_default():
 
 @pytest.mark.usefixtures("no_pictures")
 @pytest.mark.filterwarnings("ignore:Training and eval env")
-@pytest.mark.parametrize("kind", ["batch", "list"])
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("kind", ["batch", "list", "processes"])
 def test_training_goes_down_the_ramp_and_evaluation_stays_on_the_real_chain(kind):
     keywords = {"eta": 0.2, "max_steps": 10, "spread": 0.05, "render_mode": None}
     if kind == "batch":
         env = BatchedVecEnv(2, **keywords)
-    else:
+    elif kind == "list":
         env = make_vec_env("BistableChain-v0", 2, env_kwargs=keywords)
+    else:
+        options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+        env = make_vec_env("BistableChain-v0", 2, env_kwargs=keywords, **options)
     real = Chain(eta=0.2, max_steps=10)
     callback = TransferCallback(ramp=0.5, ramp_from={"eta": 2.0}, score_every=80, out="run")
     evaluator = EvalCallback(BatchedVecEnv(1), eval_freq=10**6, warn=False)
     watch = Watch()
     model = small_model(env)
     model.learn(160, [callback, MatchEvaluation(), watch, evaluator])
+    env.close()
 
     etas = [chain.eta for chain in watch.chains]
     assert etas[:40:2] == pytest.approx(2 * 0.1 ** (np.arange(20) / 20), rel=0.02)

@@ -1,17 +1,14 @@
 """Reads and changes the chains that a model's environments simulate."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
+from stable_baselines3.common.vec_env import VecEnv
 
-from gym_bistable.common.errors import InputError
 from gym_bistable.envs.settings import Settings
 from gym_bistable.physics.chain import Chain
-from gym_bistable.training.sb3.vec_env import batches_of
 
 AnyEnv = VecEnv | gymnasium.Env[Any, Any]
 
@@ -54,12 +51,13 @@ def set_parameter(env: AnyEnv, name: str, value: float) -> None:
 
 def set_chains(env: AnyEnv, chains: Sequence[Chain]) -> None:
     """Give each copy its chain, which has the structure of its present one. Episodes go on."""
-    if isinstance(env.unwrapped, SubprocVecEnv):
-        raise InputError("a ramp cannot reach other processes: use BatchedVecEnv or DummyVecEnv")
-    first = 0
-    for batch in batches_of(env) if isinstance(env, VecEnv) else _attribute_of_each(env, "batch"):
-        batch.set_chains(chains[first : first + batch.size])
-        first += batch.size
+    if not isinstance(env, VecEnv):
+        env.get_wrapper_attr("_set_chain")(chains[0])
+    elif all(chain is chains[0] for chain in chains):
+        env.env_method("_set_chain", chains[0])
+    else:
+        for index, chain in enumerate(chains):
+            env.env_method("_set_chain", chain, indices=index)
 
 
 def note_rung(model: BaseAlgorithm, name: str, value: float | None) -> None:
