@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -204,11 +205,11 @@ def _trajectory_test(
     )
 
 
-def _checked_protocols(protocols: object) -> list[Protocol]:
+def _checked_protocols(protocols: Any) -> list[Protocol]:
     if isinstance(protocols, Score):
         protocols = protocols.transitions
     is_collection = isinstance(protocols, Iterable) and not isinstance(protocols, str)
-    listed = list(protocols) if is_collection else [protocols]  # type: ignore[call-overload]
+    listed = list(protocols) if is_collection else [protocols]
     if not listed:
         raise InputError("bench_test needs a list of one protocol or more")
     for protocol in listed:

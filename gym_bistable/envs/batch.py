@@ -1,7 +1,7 @@
 """The episodes behind every environment, single or batched: reset, step and observe."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Any
 
@@ -273,13 +273,15 @@ class Batch(AdjustableChains):
             self._restart_ended(~going, observations, rewards, endings)
 
     def _step_on_threads(self, observations: Observations, rewards: Floats, endings: Flags) -> int:
-        arguments = (*self._step_arguments, observations, rewards, endings)
+        def step_columns(first: int, last: int) -> int:
+            outputs = observations, rewards, endings, first, last
+            return stepping.step(*(self._step_arguments + outputs))
+
         count = min(self._useful_threads, self.max_threads)
         if count < 2:
-            return stepping.step(*arguments, 0, self.size)
+            return step_columns(0, self.size)
         if np.isnan(self.actions).any():  # before any thread has moved its share
             return stepping.NAN_ACTION
-        step_columns = partial(stepping.step, *arguments)
         return reduce(or_, threads.split(step_columns, self.size, count, LANES))
 
     def _restart_ended(

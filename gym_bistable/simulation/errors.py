@@ -10,7 +10,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,7 +85,8 @@ class ErrorModel:
             self._flaws = {name: x for name, x in self._flaws.items() if name in noise.errors}
 
         signals = ("force_noise", *_SENSORS) if closed_loop else ("force_noise",)
-        self.noise = replace(noise, **{name: 0.0 for name in signals if name not in self.errors})
+        silenced: dict[str, Any] = {name: 0.0 for name in signals if name not in self.errors}
+        self.noise = replace(noise, **silenced)
 
     def _scattered_parameters(self) -> dict[str, Error]:
         if not self._spread:
@@ -228,8 +229,11 @@ class ErrorModel:
         """Return values (size,) for the parameters that flaws change, by names such as "loop_2"."""
         chain, level = self.chain, self._flaw_level
 
+        def between(low: float, high: float) -> Floats:
+            return random.uniform(level * low, level * high, size)
+
         def either_way(largest: float) -> Floats:
-            return random.uniform(-level * largest, level * largest, size)
+            return between(-largest, largest)
 
         values = {}
         if "home_offset" in self._flaws:
@@ -243,14 +247,14 @@ class ErrorModel:
         for cell, part in enumerate(chain.parts):
             number = cell + 1
             if "loop" in self._flaws and not part.loop:
-                widest = level * LOOP * np.ptp(part.switching_fields) / 2
-                values[f"loop_{number}"] = random.uniform(0, widest, size)
+                switching_force = np.ptp(part.switching_fields) / 2
+                values[f"loop_{number}"] = between(0, LOOP * switching_force)
             if "curve" in self._flaws and isinstance(part.law, Curve):
                 values[f"rise_{number}"] = 1 + either_way(MISFIT)
                 values[f"fall_{number}"] = 1 + either_way(MISFIT)
             for side in guessed_sides(chain, cell) if "extrapolation" in self._flaws else ():
-                values[f"{side}_{number}"] = np.exp(random.uniform(*level * np.log(GUESS), size))
-                values[f"{side}_bend_{number}"] = random.uniform(*np.multiply(level, BEND), size)
+                values[f"{side}_{number}"] = np.exp(between(np.log(GUESS[0]), np.log(GUESS[1])))
+                values[f"{side}_bend_{number}"] = between(*BEND)
         return values
 
 

@@ -85,7 +85,8 @@ def select_errors(noise: Noise, errors: str | Iterable[str] | None) -> Noise:
     if not isinstance(errors, Iterable):
         raise InputError(f"errors must be a list of names, such as ['mass'], not {errors!r}")
     names = sorted({str(name).strip() for name in errors})
-    return SelectedNoise(**(vars(noise) | {"errors": tuple(names)}))
+    fields: dict[str, Any] = {**vars(noise), "errors": tuple(names)}
+    return SelectedNoise(**fields)
 
 
 def usual_noise(chain: Chain, errors: str | Iterable[str] | None = None, **changes: Any) -> Noise:

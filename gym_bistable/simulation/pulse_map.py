@@ -65,7 +65,7 @@ class Sweep:
     @cached_property
     def reached(self) -> dict[str, int]:
         """The number of points that end in each state, the most first."""
-        return dict(Counter(filter(None, self.states.flat)).most_common())
+        return _counts(self.states)
 
     @property
     def errors(self) -> dict[str, float]:
@@ -175,7 +175,7 @@ class Sweep:
 
     @cached_property
     def _breach_counts(self) -> dict[str, int]:
-        return dict(Counter(filter(None, self.breaches.flat)).most_common())
+        return _counts(self.breaches)
 
     @property
     def _unsettled(self) -> int:
@@ -185,3 +185,8 @@ class Sweep:
         """Return `survival` with None for NaN, which JSON and CSV lack."""
         assert self.survival is not None
         return np.where(np.isnan(self.survival), np.array(None), self.survival).tolist()
+
+
+def _counts(names: NDArray[np.object_]) -> dict[str, int]:
+    """Return how often each name other than None occurs, the commonest first."""
+    return dict(Counter(filter(None, names.ravel().tolist())).most_common())

@@ -129,7 +129,7 @@ class Trajectory:
     def __getitem__(self, index: int) -> "Trajectory":
         if not self._is_batch:
             raise TypeError("only the trajectory of a batch of drives can be indexed")
-        outcomes = Outcomes(*(values[[index]] for values in self._outcomes))
+        outcomes = Outcomes._make(values[[index]] for values in self._outcomes)
         commands, states = self.commands[index], self.states[index]
         return Trajectory(self.chain, self.start, self.times, commands, states, outcomes)
 
@@ -201,7 +201,7 @@ def simulate(
             "to be followed: check the commands' units, or give the chain more substeps"
         )
     times = np.append(0.0, np.cumsum(durations))
-    if np.ndim(dt) == 0:
+    if (durations == durations[0]).all():
         times = np.arange(count + 1) * durations[0]  # free of the sum's rounding
     own_states = states if checked.ndim == 2 else states[0]
     return Trajectory(chain, start, times, checked, own_states, outcomes)
