@@ -12,7 +12,6 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import VectorizedActionNoise
 
 from gym_bistable.common.errors import InputError
-from gym_bistable.envs.batch import Batch
 from gym_bistable.files.npz import Arrays, under
 from gym_bistable.training.sb3.attribute_state import opaque, pack_attributes, restore_attributes
 from gym_bistable.training.sb3.callback_tree import descendants
@@ -54,11 +53,6 @@ def _parts(model: TD3, callbacks: Sequence[BaseCallback]) -> dict[str, object]:
     return dict(_stateful(model)) | {f"callback{i}": x for i, x in enumerate(nested)}
 
 
-def _columns(batch: Batch) -> Arrays:
-    """Views of the episodes' arrays, without the padding."""
-    return {name: array[:, : batch.size] for name, array in batch.episodes._asdict().items()}
-
-
 def pack_model(model: TD3, callbacks: Sequence[BaseCallback]) -> tuple[dict[str, Any], Arrays]:
     """The state of a model, and the plain attributes of the recipe's `callbacks`."""
     check_resumable(model)  # again: a wrapper may have gained attributes
@@ -73,7 +67,7 @@ def pack_model(model: TD3, callbacks: Sequence[BaseCallback]) -> tuple[dict[str,
     rows = buffer.size() + buffer.optimize_memory_usage
     arrays |= {f"buffer.{x}": getattr(buffer, x)[:rows] for x in _BUFFER if hasattr(buffer, x)}
     for i, batch in enumerate(batches_of(model.env)):
-        arrays |= {f"env{i}.{name}": array for name, array in _columns(batch).items()}
+        arrays |= {f"env{i}.{name}": array for name, array in batch.to_arrays().items()}
     kind, keys, *rest = np.random.get_state()
     arrays |= {"last_obs": np.asarray(model._last_obs), "torch_rng": torch.get_rng_state().numpy()}
     state = {
@@ -107,10 +101,7 @@ def restore_model(
         array = arrays[f"buffer.{name}"]
         getattr(buffer, name)[: len(array)] = array
     for i, batch in enumerate(batches_of(model.env)):
-        saved = under(f"env{i}.", arrays)
-        for name, own in _columns(batch).items():
-            own[:] = saved.get(name, own)
-        batch.follow_varied(0, batch.size)
+        batch.load_arrays(under(f"env{i}.", arrays))
     for name, thing in _parts(model, callbacks).items():
         restore_attributes(thing, state.get("parts", {}).get(name, {}))
     for name in _COUNTERS:

@@ -23,9 +23,16 @@ T = TypeVar("T")
 class Accelerate(BaseCallback):
     """Makes a plain `TD3` learn several times faster on a CPU, by the same rule.
 
+    It covers networks of linear layers with ReLU, SiLU or Tanh, any number of critics, `SOAP` or
+    Adam with its default options, and SB3's plain and n-step replay buffers. Widths that are
+    multiples of 16 are the fastest.
+
     Before each update it looks at the model's modules, hooks, optimisers and buffer. While any is
-    not what the compiled update covers, SB3's own runs, with a warning that says why. However
-    `learn` ends, the model is then stock SB3 again, and so is whatever it saved on the way.
+    not covered, SB3's own update runs, with a warning that says why. However `learn` ends, the
+    model is then stock SB3 again, and so is whatever it saved on the way.
+
+    After an update, a critic's `grad` is the gradient of the critics' loss. In stock SB3, the
+    actor's backward pass adds to it.
     """
 
     def _on_training_start(self) -> None:

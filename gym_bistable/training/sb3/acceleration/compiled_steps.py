@@ -86,13 +86,14 @@ class CompiledSteps:
     ) -> tuple[Singles, Singles]:
         """Return the actions for the environment, and the same for the replay buffer."""
         model, actor = self.model, self._actor()
-        # Compiled code checks no bounds, so the shape is checked here.
-        if actor is None or np.shape(model._last_obs) != (n_envs, actor.workspace.sizes[0]):
+        if actor is None:
+            return TD3._sample_action(model, learning_starts, noise, n_envs)
+        observations = np.array(model._last_obs, np.float32, order="C")
+        if observations.shape != (n_envs, actor.workspace.sizes[0]):  # compiled code checks none
             return TD3._sample_action(model, learning_starts, noise, n_envs)
         if model.num_timesteps < learning_starts:
             actions = random_actions(model.action_space, n_envs)
         else:
-            observations = np.array(model._last_obs, np.float32, order="C")
             actions = np.empty((n_envs, 1), np.float32)
             td3_update.act(actor.workspace, actor.theta, observations, actions.ravel())
         if noise is not None:

@@ -35,7 +35,7 @@ def padded_zeros(*shape: int) -> Singles:
 
 
 @compiled(allocates=False)
-def multiply(a: Singles, b: Singles, out: Singles, slopes: Singles, ending: int) -> None:
+def multiply(a: Singles, b: Singles, out: Singles, slopes: Singles, ending: np.int64) -> None:
     """Compute `a @ b`, and put it into `out` in the way that `ending` names.
 
     `a` may have any strides. The others must lie in arrays from `padded_zeros`, since their rows
@@ -47,7 +47,7 @@ def multiply(a: Singles, b: Singles, out: Singles, slopes: Singles, ending: int)
 
 
 @compiled(allocates=False)
-def activate(values: Singles, slopes: Singles, activation: int, with_slopes: bool) -> None:
+def activate(values: Singles, slopes: Singles, activation: int, with_slopes: np.bool_) -> None:
     """Apply one of `mlp.ACTIVATIONS` in place. Both matrices lie in arrays from `padded_zeros`."""
     for column in range(0, values.shape[1], TILE_COLUMNS):
         activate_strip(values, slopes, column, activation, with_slopes)

@@ -65,7 +65,7 @@ def new_workspace(sizes: Indices, activation: int) -> Workspace:
 
 
 @compiled(allocates=False)
-def load(work: Workspace, theta: Singles, for_backward: bool) -> None:
+def load(work: Workspace, theta: Singles, for_backward: np.bool_) -> None:
     """Take the weights from a flat array in torch's order."""
     last, start = len(work.sizes) - 2, 0
     for layer in range(last + 1):
@@ -94,7 +94,7 @@ def _dot(a: Singles, b: Singles) -> np.float32:
 
 
 @compiled(allocates=False)
-def forward(work: Workspace, samples: int, for_backward: bool) -> None:
+def forward(work: Workspace, samples: int, for_backward: np.bool_) -> None:
     """Compute `work.outputs` for the first `samples` of the block."""
     last = len(work.sizes) - 2
     for layer in range(last):

@@ -19,7 +19,7 @@ _FORWARD_ONLY, _BOTH_WAYS = np.False_, np.True_
 
 
 @compiled(allocates=False, fastmath={"contract", "nnan", "nsz"})
-def _act_on_block(actor: Workspace, observations: Singles, for_backward: bool) -> None:
+def _act_on_block(actor: Workspace, observations: Singles, for_backward: np.bool_) -> None:
     """Leave the actions in `actor.outputs`."""
     passes.feed(actor, observations)
     passes.forward(actor, len(observations), for_backward)
@@ -29,7 +29,7 @@ def _act_on_block(actor: Workspace, observations: Singles, for_backward: bool) -
 
 @compiled(allocates=False)
 def _rate_block(
-    critic: Workspace, observations: Singles, actions: Singles, for_backward: bool
+    critic: Workspace, observations: Singles, actions: Singles, for_backward: np.bool_
 ) -> None:
     """Leave the actions' values in `critic.outputs`."""
     samples, size = observations.shape
