@@ -1,4 +1,4 @@
-# Settings of plain `gym-bistable train`. docs/training.md has the methods and their formulas.
+# Settings of `gym-bistable train --method pipeline`. docs/training.md has the methods and their formulas.
 #
 # Every chain takes `pipeline`, and then each later section that fits it. To overrule a setting, give
 # `train --hyperparams FILE` a copy of this file, or a file with only what you change:
@@ -66,19 +66,7 @@ pipeline:
   most_slowness: 4.0
   rate_power: 1.5
 
-  # A curriculum on an easier copy of the chain, whose damping falls in rungs to the chain's own.
-  curriculum: false
-  first_damping: 0.95      # in natural dampings
-  easy_rounds: 3           # on the first rung, and on the last
-  easy_updates: 1000       # in a round on the first
-  last_updates: 1800       # in the later rounds on the last
-  easy_rate: 0.002
-  rung_decay: 0.9          # of that rate, from rung to rung
-  # Past the first rung the outer springs weigh more, or a policy leaves them wrong for fear of
-  # ringing the inner ones.
-  later_cost: {ratio: 0.333, speed: 0.1, knee: 2.0}
-
-  # Laid over the chain's entry in td3.yml, for the last phase.
+  # Laid over the chain's entry in td3_plain.yml, for the last phase.
   td3: {n_timesteps: 16000, learning_rate: lin_0.001, buffer_size: 50000}
 
 slow:                      # a slowness of 1.3 or more
@@ -92,26 +80,7 @@ four_springs:              # or more
   cloning_updates: 4000
   updates: 1000
 
-ringing:                   # up to four springs, lightly damped, with a tight tolerance on speed
-  # Hard pushes make such a chain chaotic, and then its gradients undo what cloning has taught.
-  most_force: 35.0
-  cloning_updates: 16000
-  updates: 300
-  learning_rate: 0.00005
-
-five_springs:              # or more: too many paths to plan
-  curriculum: true
-  cloning_updates: 0
-  rounds: 3
-  updates: 600
-  learning_rate: 0.0005
-
-six_springs:               # or more
-  updates: 3000
-  easy_updates: 5000
-  last_updates: 9000
-
-rig:                       # in place of those four: limits, loads, a stage, or another layout
+rig:                       # in place of those two: limits, loads, a stage, or another layout
   net_arch: [96, 96, 96]
   input_gain: 2.0          # near a limit, a small change of the state calls for another action
   tries: 4
@@ -133,7 +102,6 @@ long_rig:                  # of four cells or more
   updates: 2000
 
 warm_start:                # `--from`: the agent has ways of its own, which cloning would overwrite
-  curriculum: false
   cloning_updates: 0
   rounds: 5
   highest_rate: 0.0004

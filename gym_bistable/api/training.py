@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gym_bistable.api.jobs import make_job, training_job
+from gym_bistable.api.migration import continue_with_td3, has_curriculum
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent
@@ -114,6 +115,8 @@ def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) 
         if not resumed:
             folder.check_unused()
             folder.save_job(job)
+        elif has_curriculum(job):
+            job = continue_with_td3(job, folder)
         try:
             trainer = _trainer(job, folder)
         except InputError:

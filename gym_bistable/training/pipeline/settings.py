@@ -1,38 +1,114 @@
 """The settings of `hyperparams/pipeline.yml` for one chain, and the phases that they call for."""
 
+import dataclasses
+import math
 import warnings
-from collections.abc import Iterator, Mapping
-from types import SimpleNamespace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gym_bistable.common.errors import InputError, check_keys, real, whole
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
-from gym_bistable.training.curriculum import falling_rungs, slowness
 from gym_bistable.training.recipes import FOLDER, MAX_TIMESTEPS, Recipe, read_yaml
 
 FILE = FOLDER / "pipeline.yml"
-PLAN, CLONE, DESCEND, REPLAN = "planning", "cloning", "descending", "planning anew"
 
-_SLOW = 1.3
-_LIGHT, _TIGHT = 0.2, 0.5  # of the natural damping, and of a position's tolerance in a swing
-_MAY_BE_ZERO = {"tries", "guesses", "calm", "frailty_price", "cloning_updates", "most_force"}
-_MAY_BE_ZERO |= {"free_starts", "priority", "pull", "tracking", "limits"}
+PLAN = "planning"
+CLONE = "cloning"
+DESCEND = "descending"
+REPLAN = "planning anew"
+
+_USUAL_STEPS = 3.2  # of a protocol on the paper's chain, divided by the square of its springs
+_SLOW = 1.3  # the slowness from which the section `slow` applies
+
+_MAY_BE_ZERO = {
+    *("tries", "guesses", "calm", "frailty_price", "cloning_updates", "most_force"),
+    *("free_starts", "priority", "pull", "tracking", "limits"),
+}
 _SHARES = {"thrust", "room", "aim", "coupling_aim", "free_starts", "hurry", "free_use"}
-_GRADIENT_KEYS = {"n_timesteps", "n_envs", "net_arch", "learning_rate"}
-_GRADIENT_KEYS |= {"ratio", "speed", "knee", "floor", "clip"}
+_GRADIENT_KEYS = {
+    *("n_timesteps", "n_envs", "net_arch", "learning_rate"),
+    *("ratio", "speed", "knee", "floor", "clip"),
+}
+
+# A settings file of release 0.3 may have these. They served chains that TD3 learns better.
+_RETIRED_SECTIONS = {"ringing", "five_springs", "six_springs"}
+_RETIRED_KEYS = {
+    *("curriculum", "first_damping", "easy_rounds", "easy_updates", "last_updates"),
+    *("easy_rate", "rung_decay", "later_cost"),
+}
 
 
-class Pipeline(SimpleNamespace):
-    """Each key of the file, and the curriculum's `rungs`. A run stores them."""
+@dataclass(frozen=True)
+class Pipeline:
+    """The pipeline's settings for one chain. `hyperparams/pipeline.yml` explains each of them."""
 
-    def but(self, **changes: Any) -> "Pipeline":
-        return Pipeline(**vars(self) | changes)
+    net_arch: list[int]
+    input_gain: float
+
+    # Demonstrations.
+    tries: int
+    guesses: int
+    most_planned: int
+    most_replanned: int
+    thrust: float
+    most_force: float
+    room: float
+    aim: float
+    coupling_aim: float
+    calm: float
+    slower: float
+    frailty_price: float
+
+    # The tracking regulator.
+    end_weight: float
+    action_weight: float
+    limit_weight: float
+    tail: int
+    tube: float
+
+    # Behaviour cloning.
+    cloning_updates: int
+    cloning_rate: float
+    cloning_batch: int
+    samples_per_step: int
+    most_samples: int
+    action_noise: float
+    huber: float
+
+    # The analytic policy gradient, and its cost.
+    rounds: int
+    updates: int
+    learning_rate: float
+    highest_rate: float
+    n_envs: int
+    free_starts: float
+    priority: float
+    hurry: float
+    window: float
+    tracking: float
+    pull: float
+    ratio: float
+    speed: float
+    knee: float
+    floor: float
+    clip: float
+    limits: float
+    free_use: float
+    gentle: float
+    most_slowness: float
+    rate_power: float
+
+    td3: dict[str, Any]  # empty where no TD3 follows
+
+    def replace(self, **changes: Any) -> "Pipeline":
+        """Return a copy with some settings changed."""
+        return dataclasses.replace(self, **changes)
 
     def __str__(self) -> str:
-        first = "plan paths, clone their feedback, then " * bool(self.cloning_updates)
-        if self.rungs:
-            first = f"learn an easier chain at {len(self.rungs)} dampings, then "
+        """Say in one sentence what the pipeline will do."""
+        first = "plan paths, clone their feedback, then " if self.cloning_updates else ""
         return (
             f"Pipeline: {first}descend through the simulator until every transition holds, or "
             f"{self.rounds} rounds of {self.updates:,} updates are spent; then TD3."
@@ -40,133 +116,169 @@ class Pipeline(SimpleNamespace):
 
 
 def is_pipeline(path: PathLike) -> bool:
-    return bool(read_yaml(path).keys() & read_yaml(FILE).keys())
+    """Return whether a YAML file has the pipeline's settings, and not a zoo recipe."""
+    known_sections = read_yaml(FILE).keys() | _RETIRED_SECTIONS
+    return bool(read_yaml(path).keys() & known_sections)
+
+
+def slowness(chain: Chain) -> float:
+    """Return the steps of a usual protocol, over those on the paper's chain of the same length."""
+    return chain.scales.usual_time / chain.dt / chain.n**2 / _USUAL_STEPS
 
 
 def pipeline_for(
     chain: Chain, warm: bool = False, path: PathLike | None = None, **own: Any
 ) -> Pipeline:
-    """The shipped settings, overruled by those in the file `path`, and then by `own`."""
-    rig, n = not chain.structure.unconstrained, chain.n
-    fitting = {
+    """Return the shipped settings, overruled by those in the file `path`, and then by `own`."""
+    shipped = read_yaml(FILE)
+    defaults = shipped["pipeline"]
+    section_names = _fitting_sections(chain, warm)
+    values = _merged(shipped, section_names, defaults)
+    if path:
+        from_file = _merged(_read_users_file(path, shipped), section_names, defaults)
+        if warm and "net_arch" in from_file:
+            warnings.warn(f"{path}: a warm start keeps its agent's net_arch", stacklevel=2)
+        values |= from_file
+    _warn_of_retired("Pretrain", own.keys() & _RETIRED_KEYS)
+    values |= _checked(own, defaults)
+    return _scaled_to_chain(Pipeline(**values), chain)
+
+
+def _fitting_sections(chain: Chain, warm: bool) -> list[str]:
+    """Return the sections that apply to `chain`. A later one overrules an earlier one."""
+    is_rig = not chain.structure.unconstrained
+    applies = {
         "pipeline": True,
-        "slow": not rig and slowness(chain) >= _SLOW,
-        "four_springs": not rig and n >= 4,
-        "ringing": not rig and n < 5 and _rings(chain),
-        "five_springs": not rig and n >= 5,
-        "six_springs": not rig and n >= 6,
-        "rig": rig,
-        "long_rig": rig and n >= 4,
+        "slow": not is_rig and slowness(chain) >= _SLOW,
+        "four_springs": not is_rig and chain.n >= 4,
+        "rig": is_rig,
+        "long_rig": is_rig and chain.n >= 4,
         "warm_start": warm,
     }
-    shipped = read_yaml(FILE)
-    values = dict(shipped["pipeline"])
-    for sections in (shipped, read_yaml(path)) if path else (shipped,):
-        try:
-            check_keys(sections, fitting)
-            checked = {name: _checked(x, shipped["pipeline"]) for name, x in sections.items()}
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        for name in filter(fitting.get, fitting):
-            values |= checked.get(name, {})
-            if warm and sections is not shipped and "net_arch" in checked.get(name, {}):
-                warnings.warn(f"{path}: a warm start keeps its agent's net_arch", stacklevel=2)
-    values |= _checked(own, shipped["pipeline"])
-    slow = min(max(slowness(chain), 1.0), values["most_slowness"])
-    rate = min(values["learning_rate"] / slow ** values["rate_power"], values["highest_rate"])
-    rungs = falling_rungs(chain, values["first_damping"]) if values["curriculum"] else []
-    cloning = round(values["cloning_updates"] * slow)
-    if force := values["most_force"] * max(abs(x.switching_fields).max() for x in chain.parts):
-        values["thrust"] = min(values["thrust"], float(force) / chain.scales.drive_force)
-    return Pipeline(**values).but(learning_rate=rate, cloning_updates=cloning, rungs=rungs)
+    return [name for name in applies if applies[name]]
 
 
-def _rings(chain: Chain) -> bool:
-    """Whether it is lightly damped, and must yet come to rest far more finely than it swings."""
-    swing = chain.velocity_tolerance * chain.scales.swing_time
-    return chain.eta < _LIGHT * chain.natural_damping and swing < _TIGHT * chain.position_tolerance
+def _merged(
+    sections: Mapping[str, Any], names: list[str], defaults: Mapping[str, Any]
+) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name in names:
+        values |= _checked(sections.get(name, {}), defaults)
+    return values
+
+
+def _read_users_file(path: PathLike, shipped: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a file's sections, all checked, and warn of whatever in it has no effect."""
+    sections = read_yaml(path)
+    retired = sections.keys() & _RETIRED_SECTIONS
+    try:
+        check_keys(sections.keys() - retired, shipped)
+        for name in sections.keys() - _RETIRED_SECTIONS:
+            _checked(sections[name], shipped["pipeline"])
+            retired |= sections[name].keys() & _RETIRED_KEYS
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    _warn_of_retired(str(path), retired)
+    return sections
+
+
+def _warn_of_retired(source: str, names: set[str]) -> None:
+    if names:
+        warnings.warn(
+            f"{source}: these settings have no effect: {', '.join(sorted(names))}. They were for "
+            "long or lightly damped chains, which the method td3 learns better.",
+            stacklevel=3,
+        )
+
+
+def _scaled_to_chain(settings: Pipeline, chain: Chain) -> Pipeline:
+    """Learn more gently on a slow chain, and turn `most_force` into a share of the drive."""
+    slow = min(max(slowness(chain), 1.0), settings.most_slowness)
+    learning_rate = min(settings.learning_rate / slow**settings.rate_power, settings.highest_rate)
+    thrust = settings.thrust
+    if settings.most_force:
+        switching_force = max(float(abs(part.switching_fields).max()) for part in chain.parts)
+        thrust = min(thrust, settings.most_force * switching_force / chain.scales.drive_force)
+    return settings.replace(
+        learning_rate=learning_rate,
+        cloning_updates=round(settings.cloning_updates * slow),
+        thrust=thrust,
+    )
 
 
 def stored_pipeline(chain: Chain, stored: Mapping[str, Any]) -> Pipeline:
-    """From a run's `route`. In format 2 that has a few settings only, three under other names."""
-    values = {"rungs": [], **stored}
+    """Return the settings that a run has stored. Format 2 has only a few, under other names."""
+    values = {key: stored[key] for key in stored.keys() - _RETIRED_KEYS - {"rungs"}}
     if "width" in values:
         values["net_arch"] = [values.pop("width")] * 3
-        values["cloning_updates"], values["learning_rate"] = (
-            values.pop("lessons"),
-            values.pop("rate"),
-        )
-    return pipeline_for(chain).but(**values)
+        values["cloning_updates"] = values.pop("lessons")
+        values["learning_rate"] = values.pop("rate")
+    return pipeline_for(chain).replace(**values)
 
 
 def gradient_only(chain: Chain, recipe: Recipe) -> Pipeline:
-    """For an entry of `gradient.yml`: one round, which lasts for its `n_timesteps`."""
-    if wrong := (recipe.keys() - {"env_kwargs", "limits"}) ^ _GRADIENT_KEYS:
+    """Return the settings for an entry of `gradient.yml`: one round of its `n_timesteps`."""
+    required = recipe.keys() - {"env_kwargs", "limits"}
+    if wrong := required ^ _GRADIENT_KEYS:
         keys = ", ".join(sorted(_GRADIENT_KEYS))
         raise InputError(f"a gradient recipe has the keys {keys}: check {min(wrong)!r}")
     base = pipeline_for(chain)
     own = _checked({key: recipe[key] for key in recipe.keys() & vars(base)}, vars(base))
-    if "limits" in own:  # there it weighs the mean over a rollout, and here each step
+    if "limits" in own:  # in that file it weighs the mean over a rollout, and here each step
         own["limits"] *= chain.dt / chain.scales.usual_time
-    return base.but(**own, tries=0, cloning_updates=0, rounds=1, rungs=[], td3=None)
+    return base.replace(**own, tries=0, cloning_updates=0, rounds=1, td3={})
 
 
 def _checked(section: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """Each value must be of its default's kind."""
+    """Return a section without its retired keys, or refuse an unknown key or a bad value."""
     if not isinstance(section, Mapping):
         raise InputError(f"a section holds settings, not {section!r}")
-    check_keys(section, defaults)
-    values = dict(section)
-    for key, value in section.items():
-        kind = type(defaults[key])
-        if kind is float:
-            values[key] = real(key, value, zero_ok=key in _MAY_BE_ZERO)
-            if key in _SHARES and value > 1:
-                raise InputError(f"{key} is a share, at most 1, not {value:g}")
-        elif kind is int:
-            whole(key, value, 0 if key in _MAY_BE_ZERO else 1, 1024 if key == "n_envs" else 10**8)
-        elif not isinstance(value, kind):
-            raise InputError(f"{key} must be like {defaults[key]!r}, not {value!r}")
-        elif key == "net_arch":
-            whole("the number of widths in net_arch", len(section[key]), 1, 8)
-            values[key] = [whole("a width", width, 1, 1024) for width in section[key]]
-        elif key == "td3":
-            whole("n_timesteps in td3", section[key].get("n_timesteps"), 1, MAX_TIMESTEPS)
-        elif key == "later_cost":
-            _checked(value, defaults)
-    return values
+    keys = [key for key in section if key not in _RETIRED_KEYS]
+    check_keys(keys, defaults)
+    return {key: _checked_value(key, section[key], defaults[key]) for key in keys}
+
+
+def _checked_value(key: str, value: Any, default: object) -> Any:
+    """Return `value`, or refuse it if it is not of its default's kind or is out of range."""
+    if isinstance(default, float):
+        number = real(key, value, zero_ok=key in _MAY_BE_ZERO)
+        if key in _SHARES and number > 1:
+            raise InputError(f"{key} is a share, at most 1, not {number:g}")
+        return number
+    if isinstance(default, int):
+        lowest = 0 if key in _MAY_BE_ZERO else 1
+        return whole(key, value, lowest, 1024 if key == "n_envs" else 10**8)
+    if not isinstance(value, type(default)):
+        raise InputError(f"{key} must be like {default!r}, not {value!r}")
+    if isinstance(value, list):
+        whole("the number of widths in net_arch", len(value), 1, 8)
+        return [whole("a width", width, 1, 1024) for width in value]
+    if isinstance(value, dict):
+        whole("n_timesteps in td3", value.get("n_timesteps"), 1, MAX_TIMESTEPS)
+    return value
 
 
 class Phase(NamedTuple):
-    """`rung` is a damping of the easier chain, or None for the chain itself."""
+    """One part of a run: its kind, such as `PLAN`, and the settings that it uses."""
 
     kind: str
     settings: Pipeline
-    rung: float | None = None
 
 
-def phases(s: Pipeline) -> Iterator[Phase]:
-    """Once every transition holds after a round of descent, its rung's later ones are skipped."""
-    if not s.rungs:
-        if s.tries:
-            yield Phase(PLAN if s.cloning_updates else REPLAN, s)
-        if s.cloning_updates:
-            yield Phase(CLONE, s.but(updates=s.cloning_updates, learning_rate=s.cloning_rate))
-        later = s.but(tries=-(-s.tries // 2), learning_rate=s.learning_rate / 2)
-        yield Phase(DESCEND, s)
-        yield from [Phase(REPLAN, later), Phase(DESCEND, later)] * (s.rounds - 1)
-        return
-    # Only the first rung plans: further down, following a few paths undoes the others.
-    first, *lower = s.rungs
-    easy = s.but(tries=1, updates=s.easy_updates, learning_rate=s.easy_rate)
-    yield Phase(DESCEND, easy, first)
-    yield from [Phase(REPLAN, easy, first), Phase(DESCEND, easy, first)] * (s.easy_rounds - 1)
-    s = s.but(**s.later_cost)
-    for i, rung in enumerate(lower, 1):
-        easy = s.but(learning_rate=s.easy_rate * s.rung_decay**i)
-        yield Phase(DESCEND, easy, rung)
-        if i == len(lower):
-            yield from [Phase(DESCEND, easy.but(updates=s.last_updates), rung)] * (
-                s.easy_rounds - 1
-            )
-    yield from [Phase(DESCEND, s)] * s.rounds
+def phases(settings: Pipeline) -> list[Phase]:
+    """List a run's phases. The run ends early once every transition holds after a descent."""
+    listed = []
+    if settings.tries:
+        listed.append(Phase(PLAN if settings.cloning_updates else REPLAN, settings))
+    if settings.cloning_updates:
+        cloning = settings.replace(
+            updates=settings.cloning_updates, learning_rate=settings.cloning_rate
+        )
+        listed.append(Phase(CLONE, cloning))
+    listed.append(Phase(DESCEND, settings))
+    later = settings.replace(
+        tries=math.ceil(settings.tries / 2), learning_rate=settings.learning_rate / 2
+    )
+    for _ in range(settings.rounds - 1):
+        listed += [Phase(REPLAN, later), Phase(DESCEND, later)]
+    return listed

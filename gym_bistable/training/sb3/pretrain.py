@@ -68,7 +68,7 @@ class Pretrain(ScoreCallback):
                 "Pretrain needs activation_fn=nn.SiLU, the relative observation, and no vary"
             )
         pipeline = pipeline_for(env.chain, **self.settings)
-        pipeline = pipeline.but(net_arch=shape_of(untrained)["net_arch"]["pi"])
+        pipeline = pipeline.replace(net_arch=shape_of(untrained)["net_arch"]["pi"])
         job = Job(method="route", env_id="", settings=env, recipe={}, seed=self.model.seed or 0)
         with tempfile.TemporaryDirectory() as folder:
             run = PipelineRun(job, RunFolder(folder), pipeline)
