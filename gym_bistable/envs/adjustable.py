@@ -150,7 +150,9 @@ def _episodes_on(chains: ChainBatch, settings: Settings) -> Episodes:
         late=zeros(noise.delay * state_size),
         memory=zeros(Estimator(chain, noise).width if noise.needs_estimate else 0),
         varied=zeros(len(settings.vary or ())),
-        visited=zeros(VISITED_SLOTS * (1 + state_size) if settings.revisit_share else 0),
+        visited=zeros(
+            VISITED_SLOTS * (1 + state_size + settings.chain.n) if settings.revisit_share else 0
+        ),
     )
 
 

@@ -265,7 +265,9 @@ class Batch(AdjustableChains):
             )
         if len(episodes.visited):
             is_sound = going & self.within_limits
-            draws.remember_states(is_sound, episodes.streams, episodes.states, episodes.visited)
+            draws.remember_states(
+                is_sound, episodes.streams, episodes.states, episodes.bits, episodes.visited
+            )
         if self._sensors:
             self._sensors.update(going, self.actions)
             self._observe(going, observations)

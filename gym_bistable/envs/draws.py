@@ -8,6 +8,7 @@ from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.simulation.streams import Flags, Streams, uniform
 
 _VISITED_STEPS = 1024  # a copy's visited states come from about this many of its last steps
+_KEPT_TARGETS = 0.5  # the share of revisits that keep the target of the earlier episode
 
 
 @compiled(allocates=False)
@@ -81,29 +82,44 @@ def draw_starts(
 
 
 @compiled(allocates=False)
-def remember_states(chosen: Flags, streams: Streams, states: Floats, visited: Floats) -> None:
-    """Now and then, keep the state of a `chosen` copy in a random one of its `visited` slots."""
+def remember_states(
+    chosen: Flags, streams: Streams, states: Floats, bits: Floats, visited: Floats
+) -> None:
+    """Now and then, keep a `chosen` copy's state and target in a random slot of `visited`."""
     for j in range(len(chosen)):
         if not chosen[j]:
             continue
         slot = int(uniform(streams, j) * _VISITED_STEPS)
-        if slot < VISITED_SLOTS:
-            flag = slot * (1 + len(states))
-            visited[flag, j] = 1.0
-            for i in range(len(states)):
-                visited[flag + 1 + i, j] = states[i, j]
+        if slot >= VISITED_SLOTS:
+            continue
+        flag = slot * (1 + len(states) + len(bits))
+        visited[flag, j] = 1.0
+        for i in range(len(states)):
+            visited[flag + 1 + i, j] = states[i, j]
+        for i in range(len(bits)):
+            visited[flag + 1 + len(states) + i, j] = bits[i, j]
 
 
 @compiled(allocates=False)
 def revisit_states(
-    chosen: Flags, streams: Streams, share: float, visited: Floats, states: Floats
+    chosen: Flags,
+    streams: Streams,
+    share: float,
+    may_keep_target: bool,
+    visited: Floats,
+    states: Floats,
+    bits: Floats,
 ) -> None:
-    """Move a `share` of the `chosen` copies to a state that they have `visited` before."""
+    """Move a `share` of the `chosen` copies to a visited state, some with its old target too."""
     for j in range(len(chosen)):
         if not chosen[j] or uniform(streams, j) >= share:
             continue
         slot = int(uniform(streams, j) * VISITED_SLOTS)
-        flag = slot * (1 + len(states))
-        if visited[flag, j]:
-            for i in range(len(states)):
-                states[i, j] = visited[flag + 1 + i, j]
+        flag = slot * (1 + len(states) + len(bits))
+        if not visited[flag, j]:
+            continue
+        for i in range(len(states)):
+            states[i, j] = visited[flag + 1 + i, j]
+        if may_keep_target and uniform(streams, j) < _KEPT_TARGETS:
+            for i in range(len(bits)):
+                bits[i, j] = visited[flag + 1 + len(states) + i, j]

@@ -37,7 +37,7 @@ class Episodes(NamedTuple):
     late: Floats  # (delay * S, B) readings that have yet to come in
     memory: Floats  # (M, B) the `Estimator`'s, or no rows
     varied: Floats  # (V, B) the values drawn for `vary`
-    visited: Floats  # (VISITED_SLOTS * (1 + S), B) earlier states to start from, or no rows
+    visited: Floats  # (VISITED_SLOTS * (1 + S + n), B) earlier states and targets, or no rows
 
     @property
     def streams(self) -> Streams:

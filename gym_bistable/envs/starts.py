@@ -66,17 +66,33 @@ def restart(
     episodes: Episodes, nominal: NominalChains, chosen: Flags, request: ResetRequest
 ) -> None:
     """Begin an episode in each `chosen` copy. Seeded results depend on the order of the draws."""
-    settings, chain = nominal.settings, nominal.chain
+    chain = nominal.chain
     _draw_chains(episodes, nominal, chosen, request.member)
     _draw_transitions(episodes, nominal, chosen, request)
     if chain.structure.loaded and chosen.any():
         copies = np.flatnonzero(chosen)
         start_bits = episodes.states[: chain.n, copies] > 0
         episodes.states[:, copies] += _shifts(episodes, nominal, start_bits, copies)[0]
-        shift_targets(episodes, nominal, chosen)
     if len(episodes.visited) and not len(request.start):
-        share = float(settings.revisit_share)
-        draws.revisit_states(chosen, episodes.streams, share, episodes.visited, episodes.states)
+        _revisit(episodes, nominal, chosen, request)
+    shift_targets(episodes, nominal, chosen)
+
+
+def _revisit(
+    episodes: Episodes, nominal: NominalChains, chosen: Flags, request: ResetRequest
+) -> None:
+    """Move some of the new episodes to states that their copies have passed through."""
+    # On a newly drawn chain under loads, an earlier target may have no equilibrium.
+    target_may_be_lost = bool(nominal.settings.vary) and nominal.chain.structure.biased
+    draws.revisit_states(
+        chosen,
+        episodes.streams,
+        float(nominal.settings.revisit_share),
+        not (len(request.target) or target_may_be_lost),
+        episodes.visited,
+        episodes.states,
+        episodes.bits,
+    )
 
 
 def shift_targets(episodes: Episodes, nominal: NominalChains, chosen: Flags) -> None:
