@@ -112,10 +112,6 @@ class Batch(AdjustableChains):
     # What the episodes show.
 
     @property
-    def described(self) -> Any:
-        return self.nominal
-
-    @property
     def within_limits(self) -> Flags:
         """Whether each episode has broken no limit so far."""
         return self.episodes.peak_use[0, : self.size] <= FULL

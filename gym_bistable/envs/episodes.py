@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.simulation.batch import COMMAND as COMMAND
 from gym_bistable.simulation.streams import Streams
 
 Counters = NDArray[np.int64]
