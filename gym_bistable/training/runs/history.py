@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control import agent_file
@@ -25,8 +25,7 @@ from gym_bistable.training.runs.scoring import (
 from gym_bistable.training.runs.stage import CURVE, FORMAT, RESULT_FILE
 from gym_bistable.training.runs.stage import Stage as Stage
 
-if TYPE_CHECKING:
-    from gym_bistable.training.sb3.snapshot import Snapshot
+Snapshot = Any  # an SB3 model's weights, which the history only keeps for its caller
 
 WINDOW = 100  # episodes in the success rate
 LEARNED = 0.8  # the success rate that defines the learning time
@@ -38,7 +37,7 @@ class Candidate:
 
     writer: Writer
     score: Score
-    snapshot: "Snapshot | None" = None
+    snapshot: Snapshot | None = None
 
     @property
     def agent(self) -> Agent | None:
@@ -102,7 +101,7 @@ class History:
             self.learning_time = self.episodes
 
     def score(
-        self, writer: Writer, timesteps: int, seconds: float, snapshot: "Snapshot | None" = None
+        self, writer: Writer, timesteps: int, seconds: float, snapshot: Snapshot | None = None
     ) -> Score:
         """Score a policy, add a row to the curve, and keep the policy if it is among the best."""
         score = score_while_training(writer, self.sample)
