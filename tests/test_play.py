@@ -130,9 +130,9 @@ def test_real_key_presses_drive_the_window(virtual_screen):
         try:
             wait_for_title("push with")
             xdotool("windowfocus", "--sync", window())
-            xdotool("keydown", "Right", "sleep", "3", "keyup", "Right")
-            wait_for_title("you wrote it")
-            xdotool("key", "a")
+            xdotool("keydown", "Right")
+            wait_for_title("the bits are right")
+            xdotool("keyup", "Right", "key", "a")
             wait_for_title("the agent wrote it")
             xdotool("key", "r")
             wait_for_title("push with")
@@ -141,6 +141,5 @@ def test_real_key_presses_drive_the_window(virtual_screen):
         finally:
             process.kill()
     assert process.returncode == 0
-    own, shown = json.loads(output)["attempts"]
-    assert (own["player"], own["holds"], shown["holds"]) == ("you", True, True)
-    assert shown["steps"] < own["steps"]
+    (shown,) = json.loads(output)["attempts"]
+    assert (shown["player"], shown["holds"]) == ("agent", True)

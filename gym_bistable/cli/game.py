@@ -76,6 +76,8 @@ class Game:
             require_hold=True,
             end_on_breach=True,
         )
+        self.env.reset()
+        self.env.step(0.0)  # compiles, which would otherwise freeze the window at the first push
         self._demonstrations: dict[tuple[str, str], AsyncResult[Protocol]] = {}
         self._commands_to_show: Iterator[float] = iter(())
         # Its thread does not keep the program from quitting in the middle of a search.
@@ -89,9 +91,13 @@ class Game:
     def draw_transition(self) -> None:
         """Move on to a random transition."""
         self.env.reset()
-        self.start = state_of(self.env.deformations[: self.env.chain.n])
+        self.start = self._bits
         self.target = self.env.target
         self.phase = Phase.READY
+
+    @property
+    def _bits(self) -> str:
+        return state_of(self.env.deformations[: self.env.chain.n])
 
     def restart(self) -> None:
         """Put the chain back at rest in the start."""
@@ -156,9 +162,13 @@ class Game:
         if self.phase is Phase.OVER:
             return str(self.attempts[-1])
         method = self.controller.method
+        if self._bits == self.target:
+            advice = "the bits are right. Now stop every mass over its ▲."
+        else:
+            advice = f"flip the springs until their bits read {self.target}."
         messages = {
             Phase.READY: "push with ← and →, and bring every mass to rest over its ▲.",
-            Phase.PLAYING: "bring every mass to rest over its ▲.",
+            Phase.PLAYING: advice,
             Phase.PLANNING: f"the {method} is working it out...",
             Phase.WATCHING: f"the {method} is pushing.",
         }
