@@ -1,4 +1,4 @@
-"""`fit`."""
+"""The command `fit`."""
 
 import os
 from pathlib import Path
@@ -55,11 +55,13 @@ def fit(
     _check_new(out, plot)
     with working("Fitting") as progress:
         result = correction.fit(records, start, choice.over(), progress=progress, **reading)
-    _check_new(out, plot)
+    _check_new(out, plot)  # again, since a fit takes a while
     save_chain(result.chain, out)
     draw(result, plot)
-    lines = [*(str(record.table) for record in result.records), str(result)]
-    report(as_json, result.to_dict(), lines + [f"Saved {path}" for path in (out, plot) if path])
+    lines = [str(record.table) for record in result.records]
+    lines.append(str(result))
+    lines += [f"Saved {path}" for path in (out, plot) if path]
+    report(as_json, result.to_dict(), lines)
     return result.explained
 
 

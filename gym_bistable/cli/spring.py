@@ -1,4 +1,4 @@
-"""`spring`."""
+"""The command `spring`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from gym_bistable.cli.options import PICTURES, json_option, output_file, table_o
 if TYPE_CHECKING:
     from gym_bistable.descriptions.measured import Spring
 
-_SLIGHT = 0.002  # of the range between the switching forces: a loop that is not worth giving
+_SLIGHT_LOOP = 0.002  # of the range between the switching forces: a loop that is not worth giving
 
 
 @click.command()
@@ -39,25 +39,33 @@ def spring(file: str, plot: Path | None, as_json: bool, **reading: Any) -> bool:
             note(f"Saved {plot}, with the data alone")
         raise
     draw(result, plot)
-    report(as_json, result.to_dict(), _lines(result) + [f"Saved {plot}"] * bool(plot))
+    lines = [*_summary(result), *_remarks(result)]
+    if plot:
+        lines.append(f"Saved {plot}")
+    report(as_json, result.to_dict(), lines)
     return True
 
 
-def _lines(spring: "Spring") -> list[str]:
+def _summary(spring: "Spring") -> list[str]:
     down, up = spring.switching_fields
-    first, second, barrier, low, high = map(
-        spring.in_mm, (*spring.wells, spring.barrier, *spring.measured)
-    )
-    lines = [
+    first, second = map(spring.in_mm, spring.wells)
+    low, high = map(spring.in_mm, spring.measured)
+    return [
         str(spring.table),
         f"  wells             {first} mm (bit 0) and {second} mm (bit 1)",
-        f"  barrier           {barrier} mm",
+        f"  barrier           {spring.in_mm(spring.barrier)} mm",
         f"  switching forces  {down:+.3g} N (to 0) and {up:+.3g} N (to 1)",
         f"  residual          {spring.residual:.2g} N rms, "
         f"{100 * spring.residual / (up - down):.2g}% of the range between those",
         f"  largest load      {spring.curve.largest_load:.3g} N",
         f"The data cover {low} to {high} mm. Beyond that, the law is extrapolated.",
     ]
+
+
+def _remarks(spring: "Spring") -> list[str]:
+    """Say what the user must add to a chain file, and what the law guesses or leaves out."""
+    down, up = spring.switching_fields
+    lines = []
     if spring.preload:
         middle = f"{(down + up) / 2:.3g}"
         lines.append(
@@ -69,12 +77,12 @@ def _lines(spring: "Spring") -> list[str]:
         lines.append(f"Nothing was measured past the well of bit {bits}: there the law is a guess.")
     if spring.cycles > 1:
         lines.append(f"The law is that of cycle {spring.cycle} of {spring.cycles}.")
-    if apart := int((~spring.used).sum()):
+    if n_unused := int((~spring.used).sum()):
         others = "of other cycles or " if spring.cycles > 1 else ""
         lines.append(
-            f"Left out {apart:,} rows, {others}in which the probe does not touch the spring."
+            f"Left out {n_unused:,} rows, {others}in which the probe does not touch the spring."
         )
-    if spring.loop is not None and spring.loop > _SLIGHT * (up - down):
+    if spring.loop is not None and spring.loop > _SLIGHT_LOOP * (up - down):
         lines.append(
             "The law is the mean of loading and unloading. For the hysteresis between them, "
             f"give its cell loop = {spring.loop:.2g}"

@@ -1,6 +1,7 @@
 """From a profile to the knots of a smooth law, and on past the ends of its data."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,105 +11,144 @@ from gym_bistable.descriptions.profile import Profile
 from gym_bistable.physics.arithmetic import PIECES, Floats
 from gym_bistable.physics.laws import MAX_KNOTS, Curve
 
-_MOST = 48  # knots within the data
-_CLOSE = 5e-4  # of the range of force: a misfit that is not worth a knot
-_CLEAN = 0.005  # of the smaller switching force: how closely a curve with no noise is followed
-_ADDED = 6  # knots past an end
-
-Knots = tuple[Floats, Floats]
+_MAX_FITTED_KNOTS = 48  # within noisy data
+_NEGLIGIBLE_MISFIT = 5e-4  # of the fall in force: a smaller one is not worth a knot
+_CLEAN_TOLERANCE = 0.005  # of the smaller switching force: how closely clean data are followed
+_MIRRORED_KNOTS = 6  # past an end
 
 
-def fits(data: Profile) -> Iterator[Knots]:
-    """Least-squares splines, continued: the best for the noise, then smoother ones that fit."""
-    x, f = (data.x - data.x[0]) / np.ptp(data.x), data.f
-    top, low = data.fall()
-    landmarks = np.array([0, top, low, len(x) - 1])
-    # Knots may crowd at the ends and at the snaps. Elsewhere they would only trace small jumps.
-    room = np.minimum(0.003 + 0.3 * np.abs(x[:, None] - x[landmarks]).min(1), 0.025)
-    rows = np.unique([*landmarks, top // 2, (top + low) // 2, (low + len(x)) // 2])
-    noise = max(data.noise, _CLOSE * (f[top] - f[low]))
+class Knots(NamedTuple):
+    """The forces `f` (N) of a spline at the extensions `x` (m)."""
+
+    x: Floats
+    f: Floats
+
+    def turned(self) -> "Knots":
+        """Return the knots as seen from the other end."""
+        return Knots(-self.x[::-1], -self.f[::-1])
+
+
+class _Spline(NamedTuple):
+    """A fit with `forces` at knots on `rows` of a profile. Its `cost` charges for each knot."""
+
+    cost: float
+    rows: Rows
+    forces: Floats
+
+
+def candidate_knots(data: Profile) -> Iterator[Knots]:
+    """Yield least-squares splines past both wells: the best for the noise, then smoother ones."""
+    along = _from_zero_to_one(data.x)
+    peak, trough = data.fall()
     # A snap can be a cusp, which plain least squares would round off.
-    weights = 1.0 + 5 * (np.abs(x[:, None] - x[[top, low]]).min(1) < 0.0015)
-    found = []
-    while True:
-        values, misses = _least_squares(x, f, rows, weights)
-        found.append((misses.sum() + np.log(len(x)) * noise**2 * len(rows), rows, values))
-        middles, clearance = _middles(x, rows)
-        free = clearance >= room[middles]
-        if len(rows) >= _MOST or not free.any():
-            break
-        excess = np.add.reduceat(misses - data.noise**2, rows[:-1])
-        rows = np.sort(np.r_[rows, middles[free][excess[free].argmax()]])
-    best = min(range(len(found)), key=lambda i: found[i][0])
-    switching = data.smooth[top], -data.smooth[low]
-    tolerance = _CLEAN * min(switching)
+    weights = 1.0 + 5 * (_distance_to_nearest(along, [peak, trough]) < 0.0015)
+    splines = _ever_finer_splines(data, weights)
+    best = int(np.argmin([spline.cost for spline in splines]))
+
+    switching = data.smooth[peak], -data.smooth[trough]
+    tolerance = _CLEAN_TOLERANCE * min(switching)
     if 5 * data.noise < tolerance:
-        knots = _refined(data, found[best][1], weights, tolerance, max(switching))
+        knots = _refined(data, splines[best].rows, weights, tolerance, load=max(switching))
         # No law follows a jump, which is better smoothed over.
-        if _misfit(knots, data) <= 3 * tolerance:
+        if _largest_misfit(knots, data) <= 3 * tolerance:
             yield knots
-    bearable = 2 * found[best][0] + len(x) * (0.01 * (f[top] - f[low])) ** 2
-    for cost, rows, values in found[best::-1]:
-        if cost <= bearable:
-            yield _continued((data.x[rows], values), max(switching))
+    fall = data.f[peak] - data.f[trough]
+    bearable_cost = 2 * splines[best].cost + len(along) * (0.01 * fall) ** 2
+    for spline in splines[best::-1]:
+        if spline.cost <= bearable_cost:
+            yield _continued(Knots(data.x[spline.rows], spline.forces), load=max(switching))
+
+
+def _from_zero_to_one(x: Floats) -> Floats:
+    return (x - x[0]) / np.ptp(x)
+
+
+def _distance_to_nearest(x: Floats, rows: list[int]) -> Floats:
+    return np.abs(x[:, None] - x[rows]).min(axis=1)
+
+
+def _ever_finer_splines(data: Profile, weights: Floats) -> list[_Spline]:
+    """Fit splines, each with one more knot in the piece that the last fitted worst."""
+    along = _from_zero_to_one(data.x)
+    peak, trough = data.fall()
+    landmarks = [0, peak, trough, len(along) - 1]
+    # Knots may crowd at the ends and at the snaps. Elsewhere they would only trace small jumps.
+    least_clearance = np.minimum(0.003 + 0.3 * _distance_to_nearest(along, landmarks), 0.025)
+    rows = np.unique([*landmarks, peak // 2, (peak + trough) // 2, (trough + len(along)) // 2])
+    noise = max(data.noise, _NEGLIGIBLE_MISFIT * (data.f[peak] - data.f[trough]))
+    cost_of_a_knot = np.log(len(along)) * noise**2  # the Bayesian information criterion
+    splines = []
+    while True:
+        forces, squared_misses = _least_squares(along, data.f, rows, weights)
+        splines.append(_Spline(squared_misses.sum() + cost_of_a_knot * len(rows), rows, forces))
+        middles, clearance = _middles(along, rows)
+        has_room = clearance >= least_clearance[middles]
+        if len(rows) >= _MAX_FITTED_KNOTS or not has_room.any():
+            return splines
+        excess_by_piece = np.add.reduceat(squared_misses - data.noise**2, rows[:-1])
+        new_row = middles[has_room][excess_by_piece[has_room].argmax()]
+        rows = np.sort(np.append(rows, new_row))
 
 
 def _refined(data: Profile, rows: Rows, weights: Floats, tolerance: float, load: float) -> Knots:
-    """The spline on those `rows`, with its pieces halved until they follow a clean curve."""
-    x = (data.x - data.x[0]) / np.ptp(data.x)
+    """Halve the pieces of the spline on those `rows`, until it follows a clean curve."""
+    along = _from_zero_to_one(data.x)
     while True:
-        values, _ = _least_squares(x, data.f, rows, weights)
-        knots, forces = _continued((data.x[rows], values), load)
-        worst = np.maximum.reduceat(np.abs(_basis(knots, data.x) @ forces - data.f), rows[:-1])
-        middles, clearance = _middles(x, rows)
-        # Half is kept in hand, for what lies between the points.
-        coarse = (worst > tolerance / 2) & (clearance > 0.5 / PIECES)
-        if not 0 < coarse.sum() <= MAX_KNOTS - len(knots):
-            return knots, forces
-        rows = np.union1d(rows, middles[coarse])
+        forces, _ = _least_squares(along, data.f, rows, weights)
+        knots = _continued(Knots(data.x[rows], forces), load)
+        misses = np.abs(_basis(knots.x, data.x) @ knots.f - data.f)
+        worst_by_piece = np.maximum.reduceat(misses, rows[:-1])
+        middles, clearance = _middles(along, rows)
+        # Half of the tolerance is kept in hand, for what lies between the points.
+        is_coarse = (worst_by_piece > tolerance / 2) & (clearance > 0.5 / PIECES)
+        if not 0 < is_coarse.sum() <= MAX_KNOTS - len(knots.x):
+            return knots
+        rows = np.union1d(rows, middles[is_coarse])
 
 
-def _misfit(knots: Knots, data: Profile) -> float:
-    """The largest, of the law as it is tabulated."""
+def _largest_misfit(knots: Knots, data: Profile) -> float:
+    """Return the largest misfit (N) of the law as it is tabulated, or infinity if it is no law."""
     try:
-        curve = Curve(*(values.tolist() for values in knots))
+        curve = Curve(knots.x.tolist(), knots.f.tolist())
     except InputError:
         return np.inf
     return float(np.abs(curve.load(data.x - curve.barrier) - data.f).max())
 
 
 def _least_squares(x: Floats, f: Floats, rows: Rows, weights: Floats) -> tuple[Floats, Floats]:
-    """The forces at knots on those `rows`, and each point's squared misfit."""
+    """Return the best forces at knots on those `rows`, and each point's squared misfit."""
     basis = _basis(x[rows], x)
-    values = np.linalg.solve(basis.T * weights @ basis, basis.T * weights @ f).astype(float)
-    return values, (basis @ values - f) ** 2
+    weighted = basis.T * weights
+    forces = np.linalg.solve(weighted @ basis, weighted @ f).astype(float)
+    return forces, (basis @ forces - f) ** 2
 
 
 def _middles(x: Floats, rows: Rows) -> tuple[Rows, Floats]:
-    """The row midway between each two knots, and its distance from the nearer."""
-    middles = np.searchsorted(x, (x[rows[:-1]] + x[rows[1:]]) / 2)
-    middles = middles.clip(rows[:-1] + 1, np.maximum(rows[1:] - 1, rows[:-1] + 1))
-    return middles, np.minimum(x[middles] - x[rows[:-1]], x[rows[1:]] - x[middles])
+    """Return the row midway between each two knots, and its distance from the nearer."""
+    left, right = rows[:-1], rows[1:]
+    middles = np.searchsorted(x, (x[left] + x[right]) / 2)
+    middles = middles.clip(left + 1, np.maximum(right - 1, left + 1))
+    return middles, np.minimum(x[middles] - x[left], x[right] - x[middles])
 
 
 def _basis(knots: Floats, x: Floats) -> Floats:
-    """How the force at each `x` depends on those at the knots, as `Curve` joins them."""
+    """Return the matrix from forces at `knots` to those at `x`, for `Curve`'s Hermite cubics."""
     values = np.eye(len(knots))
     slopes = np.gradient(values, knots, axis=0, edge_order=2)
-    i = (np.searchsorted(knots, x) - 1).clip(0, len(knots) - 2)
-    width = np.diff(knots)[i, None]
-    t = (x - knots[i])[:, None] / width
+    piece = (np.searchsorted(knots, x) - 1).clip(0, len(knots) - 2)
+    width = np.diff(knots)[piece, None]
+    t = (x - knots[piece])[:, None] / width
     share = t * t * (3 - 2 * t)
-    bend = width * t * (1 - t) * ((1 - t) * slopes[i] - t * slopes[i + 1])
-    return (1 - share) * values[i] + share * values[i + 1] + bend
+    bend = width * t * (1 - t) * ((1 - t) * slopes[piece] - t * slopes[piece + 1])
+    return (1 - share) * values[piece] + share * values[piece + 1] + bend
 
 
-def _continued(knots: Knots, switching: float) -> Knots:
-    """With both ends taken to the largest load past a well, and to `switching` at least."""
-    for step in (_mirrored, lambda knots: _straight(knots, switching)):
-        for _ in range(2):
-            x, f = step(knots)
-            knots = -x[::-1], -f[::-1]
+def _continued(knots: Knots, load: float) -> Knots:
+    """Continue both ends to the largest load past either well, and at least to `load`."""
+    for _ in range(2):
+        knots = _with_mirrored_start(knots).turned()
+    for _ in range(2):
+        knots = _with_straight_start(knots, load).turned()
     return knots
 
 
@@ -117,27 +157,32 @@ def _first_slope(knots: Knots) -> float:
     return max(np.gradient(f, x, edge_order=2)[0], (f[1] - f[0]) / (x[1] - x[0]))
 
 
-def _mirrored(knots: Knots) -> Knots:
-    """The low end, continued by the mirror image of the high one, if that went much further."""
+def _with_mirrored_start(knots: Knots) -> Knots:
+    """Continue the low end by the mirror image of the high one, if that went much further."""
     x, f = knots
     falls = np.flatnonzero(np.diff(f) <= 0)
-    start = falls[-1] + 1 if len(falls) else 0
-    if f[-1] <= 0 or -f[0] > 0.8 * f[-1] or f[1] <= f[0] or not f[start] <= -f[0] < f[-1]:
+    last_rise = falls[-1] + 1 if len(falls) else 0
+    goes_much_further = f[-1] > 0 and -f[0] <= 0.8 * f[-1]
+    has_mirror_point = f[last_rise] <= -f[0] < f[-1]
+    if not (goes_much_further and has_mirror_point and f[1] > f[0]):
         return knots
-    fine = np.linspace(x[start], x[-1], 200)
+    fine = np.linspace(x[last_rise], x[-1], 200)
     branch = np.maximum.accumulate(_basis(x, fine) @ f)
-    join = float(np.interp(-f[0], branch, fine))
-    reach = np.linspace(0, x[-1] - join, _ADDED + 1)
-    loads = np.interp(join + reach, fine, branch)
-    # Stretched near the join, so that the stiffness has no step there.
-    ratio = (loads[1] - loads[0]) / reach[1] / _first_slope(knots)
-    reach = np.cumsum(np.diff(reach) * np.clip(ratio, 0.2, 5) ** (0.5 ** np.arange(_ADDED)))
-    return np.r_[x[0] - reach[::-1], x], np.r_[-loads[:0:-1], f]
+    mirror_point = float(np.interp(-f[0], branch, fine))
+    distances = np.linspace(0, x[-1] - mirror_point, _MIRRORED_KNOTS + 1)
+    loads = np.interp(mirror_point + distances, fine, branch)
+    # The image is stretched near the join, so that the stiffness has no step there.
+    slope_ratio = (loads[1] - loads[0]) / distances[1] / _first_slope(knots)
+    stretches = np.clip(slope_ratio, 0.2, 5) ** (0.5 ** np.arange(_MIRRORED_KNOTS))
+    stretched = np.cumsum(np.diff(distances) * stretches)
+    return Knots(np.append(x[0] - stretched[::-1], x), np.append(-loads[1:][::-1], f))
 
 
-def _straight(knots: Knots, load: float) -> Knots:
+def _with_straight_start(knots: Knots, load: float) -> Knots:
+    """Continue the low end in a straight line, to the force `-load`."""
     x, f = knots
     if -f[0] >= 0.99 * load or f[1] <= f[0]:
         return knots
-    loads = np.linspace(-load, f[0], 4)[:-1]
-    return np.r_[x[0] + (loads - f[0]) / _first_slope(knots), x], np.r_[loads, f]
+    forces = np.linspace(-load, f[0], 4)[:-1]
+    extensions = x[0] + (forces - f[0]) / _first_slope(knots)
+    return Knots(np.append(extensions, x), np.append(forces, f))

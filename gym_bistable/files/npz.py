@@ -15,6 +15,7 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def save_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write the `arrays`, with the `header` as JSON, whole or not at all."""
     with atomic(path) as partial, open(partial, "wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
@@ -22,7 +23,7 @@ def save_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str,
 def load_archive(
     path: PathLike, kind: str, newest: int, max_megabytes: int
 ) -> tuple[dict[str, Any], Arrays]:
-    """The header and arrays of a file whose header names it as that `kind`."""
+    """Read the header and the arrays of a file of that `kind`, in a format up to `newest`."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
@@ -44,5 +45,9 @@ def load_archive(
 
 
 def under(prefix: str, arrays: Arrays) -> Arrays:
-    """The arrays whose names begin with `prefix`, by the rest of their names."""
-    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+    """Return the arrays whose names begin with `prefix`, by the rest of their names."""
+    return {
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
+    }

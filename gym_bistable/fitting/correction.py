@@ -21,9 +21,11 @@ from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.parameters import FITTED, PER_CELL, SHAPE_KEYS, keys_with
 from gym_bistable.physics.uncertainty import Errors, parse_name
 
-MAX_CELLS, MAX_RECORDS = 12, 100
+MAX_CELLS = 12
+MAX_RECORDS = 100
 
-_GLITCH, _FEW = 8.0, 0.02  # standard errors of a frame, and the share of frames that may be such
+_GLITCH_ERRORS = 8.0  # standard errors, by which a frame must be off to be a slip of the tracker
+_MOST_GLITCHES = 0.02  # the share of frames that may be such slips
 
 
 def fit(
@@ -38,158 +40,224 @@ def fit(
     sheet: str | None = None,
     progress: Progress = silent,
 ) -> Fit:
-    """Correct the masses, losses, springs and stage of `chain` from recorded runs.
+    """Correct the masses, losses, springs and stage of a chain from recorded runs.
 
-    Each record begins at rest in `start`: one state for all, or one for each. A run in several
-    files is "command.csv+tracks.csv", or a tuple inside the list of records. With `alike`, all
-    cells share each value. `only`, such as "mass,eta", leaves all other keys as they are. The
-    result's `chain` carries its errors, and can be fitted again to more records. It warns where it
-    doubts the result.
+    It warns where it doubts the result.
+
+    Args:
+        records: Up to 100 files or data frames, each with a time, tracks x1, x2, ..., and the force
+            or the stage's command. A run in several files is "command.csv+tracks.csv", or a tuple
+            inside the list of records.
+        start: The bits in which the chain rests as each record begins: one state for all records,
+            or one for each.
+        chain: The chain as it is described, of up to 12 springs.
+        alike: Whether all cells share each value.
+        only: The keys to fit, such as "mass,eta". By default, all that can be fitted.
+        columns: Overrules the headers, as in "x1=top x".
+        units: Overrules the headers, as in "time=100fps,x=0.2mm/px".
+        sheet: A workbook's sheet, or the order of a table's tracks, as in "7,,2".
+        progress: Is told how far the search has come.
+
+    Returns:
+        The fitted values with their errors. Its `chain` carries those errors, and can be fitted
+        again to more records.
+
+    Raises:
+        InputError: If a record cannot be read, has over 50,000 frames or was already fitted, or if
+            the model cannot follow the records at all.
     """
     check_chain(chain)
     sources = listed(records)
-    starts = _starts(start, len(sources), chain)
-    keys = _keys(only)
-    read = []
+    starts = _checked_starts(start, len(sources), chain)
+    keys = _checked_keys(only)
+    loaded = []
     for source in sources:
-        read.append(reading.record_for(chain, source, columns, units, sheet))
-        check_length(read[-1], chain)
-    triggers = {i: _trigger(i, x, chain) for i, x in enumerate(read, 1) if x.drive}
-    unknowns = Unknowns(chain, [*triggers.values()], alike, keys)
+        record = reading.record_for(chain, source, columns, units, sheet)
+        check_length(record, chain)
+        loaded.append(record)
+
+    triggers = {
+        number: _trigger(number, record, chain)
+        for number, record in enumerate(loaded, 1)
+        if record.drive
+    }
+    unknowns = Unknowns(chain, list(triggers.values()), alike, keys)
     if not unknowns.of_the_chain:
         raise InputError(f"this chain and these records have no {only} to fit")
-    runs = [
-        Run(record, bits, unknowns.full, triggers[i].name if i in triggers else "")
-        for i, (record, bits) in enumerate(zip(read, starts, strict=True), 1)
-    ]
-    earlier, new = _earlier_and_new(chain, runs)
+    runs = []
+    for number, (record, bits) in enumerate(zip(loaded, starts, strict=True), 1):
+        trigger_name = triggers[number].name if number in triggers else ""
+        runs.append(Run(record, bits, unknowns.full, trigger_name))
+    earlier, new_runs = _earlier_fit_and_new_runs(chain, runs)
     unknowns = replace(unknowns, earlier=earlier)
-    for name in earlier.names if earlier else ():
-        if name not in unknowns.names and parse_name(name)[0] not in SHAPE_KEYS:
-            raise InputError(f"this chain has a fit of {name}: keep to its --alike and --only")
-    still = [run for run in runs if not reading.moves(run.record, chain)]
-    telling = [run for run in new if not any(run is other for other in still)]
+    if earlier:
+        _check_same_unknowns(earlier, unknowns)
+    return _fit_runs(unknowns, runs, new_runs, progress)
 
-    estimate, covariance = Estimate.before(unknowns, runs), unknowns.prior
+
+def _fit_runs(unknowns: Unknowns, runs: list[Run], new_runs: list[Run], progress: Progress) -> Fit:
+    """Fit the `unknowns` to the `new_runs`, and compare the result with all `runs`."""
+    chain = unknowns.chain
+    still = [run for run in runs if not reading.moves(run.record, chain)]
+    still_digests = {run.digest for run in still}
+    moving = [run for run in new_runs if run.digest not in still_digests]
+
+    estimate = Estimate.before(unknowns, runs)
+    covariance = unknowns.prior
     with np.errstate(all="ignore"):
-        search = Search(estimate, telling, covariance)
+        search = Search(estimate, moving, covariance)
         search.run(progress)
         if search.cost() == np.inf:
             raise InputError(f"the model cannot follow these records at all: {verdict.CAUSES}")
-        if telling:
-            covariance = search.finish([_with_stage(estimate, run) for run in telling])
+        if moving:
+            covariance = search.finish([_with_stage(estimate, run) for run in moving])
         comparisons = [_compare(estimate, run) for run in runs]
-        doubts = [*verdict.doubts(estimate, runs, comparisons)]
-    # This fit began from the last one's values, so it inherits what was wrong with those.
-    doubts += [x for x in chain.errors.doubts if x not in doubts] if chain.errors else []
-
-    values = np.array([float(f"{x:.6g}") for x in estimate.values])
-    digests = [*(earlier.records if earlier else ()), *(run.digest for run in new)]
-    parameters, of_the_records = _parameters(unknowns, values, covariance)
+        doubts = list(verdict.doubts(estimate, runs, comparisons))
+    if chain.errors:  # this fit began from the last one's values, so it inherits their doubts
+        doubts += [doubt for doubt in chain.errors.doubts if doubt not in doubts]
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, stacklevel=3)
+
+    values = np.array([float(f"{value:.6g}") for value in estimate.values])
+    digests = list(unknowns.earlier.records) if unknowns.earlier else []
+    digests += [run.digest for run in new_runs]
+    of_the_chain, of_the_records = _parameters(unknowns, values, covariance)
     return Fit(
-        unknowns.corrected(values, covariance, records=digests, doubts=doubts),
-        parameters,
-        comparisons,
-        float(estimate.process[MASSES] * chain.scales.usual_force),
-        verdict.untold(unknowns, values, covariance, comparisons, still),
-        doubts,
-        of_the_records,
+        chain=unknowns.corrected(values, covariance, records=digests, doubts=doubts),
+        parameters=of_the_chain,
+        records=comparisons,
+        stray_force=float(estimate.process[MASSES] * chain.scales.usual_force),
+        untold=verdict.untold(unknowns, values, covariance, comparisons, still),
+        doubts=doubts,
+        recording=of_the_records,
     )
 
 
 def _trigger(number: int, record: Record, chain: Chain) -> Unknown:
-    late, error = reading.trigger_offset(record, chain), trigger_error(chain)
-    return trigger(number, late if abs(late) > 3 * error or record.joined else 0.0, error)
+    """Return the unknown delay of a record's tracks. It begins at 0, unless they show another."""
+    offset = reading.trigger_offset(record, chain)
+    error = trigger_error(chain)
+    is_shown = record.joined or abs(offset) > 3 * error
+    return trigger(number, offset if is_shown else 0.0, error)
 
 
 def _parameters(
     unknowns: Unknowns, values: Floats, covariance: Floats
 ) -> tuple[dict[str, Parameter], dict[str, Parameter]]:
-    """Those of the chain, under each cell's name, and those of the records."""
-    numbers = np.transpose([values, np.diag(covariance) ** 0.5, unknowns.column("before")]).tolist()
-    found = {name: Parameter(name, *x) for name, x in zip(unknowns.names, numbers, strict=True)}
-    own: dict[str, Parameter] = {}
+    """Return the chain's parameters, under each cell's own name, and then the records'."""
+    errors = np.diag(covariance) ** 0.5
+    before = unknowns.column("before")
+    of_the_records = {
+        name: Parameter(name, float(values[i]), float(errors[i]), float(before[i]))
+        for i, name in enumerate(unknowns.names)
+    }
+    of_the_chain = {}
     for name in unknowns.of_the_chain:
-        labels = (
-            [f"{name}_{i + 1}" for i in range(unknowns.chain.n)] if name in PER_CELL else [name]
-        )
-        own |= dict.fromkeys(labels, found.pop(name))
-    return own, found
+        parameter = of_the_records.pop(name)
+        if name in PER_CELL:  # all cells share it
+            for cell in range(unknowns.chain.n):
+                of_the_chain[f"{name}_{cell + 1}"] = parameter
+        else:
+            of_the_chain[name] = parameter
+    return of_the_chain, of_the_records
 
 
-def _starts(start: str | Sequence[str], count: int, chain: Chain) -> list[str]:
-    if chain.n > MAX_CELLS or not 0 < count <= MAX_RECORDS:
+def _checked_starts(start: str | Sequence[str], n_records: int, chain: Chain) -> list[str]:
+    if chain.n > MAX_CELLS or not 0 < n_records <= MAX_RECORDS:
         raise InputError(
             f"fit takes up to {MAX_CELLS} springs and 1 to {MAX_RECORDS} records, "
-            f"not {chain.n} and {count}"
+            f"not {chain.n} and {n_records}"
         )
     starts = start.replace(",", " ").split() if isinstance(start, str) else list(start)
-    if len(starts) not in (1, count):
+    if len(starts) not in (1, n_records):
         raise InputError(
-            f"there are {len(starts)} starts for {count} records: give one for each, or one for all"
+            f"there are {len(starts)} starts for {n_records} records: give one for each, or one "
+            "for all"
         )
     for bits in starts:
-        chain.rest(bits)
-    return starts * (count // len(starts))
+        chain.rest(bits)  # refuses a state that does not exist
+    return starts * n_records if len(starts) == 1 else starts
 
 
-def _keys(only: str | Sequence[str] | None) -> list[str]:
+def _checked_keys(only: str | Sequence[str] | None) -> list[str]:
     keys = keys_with(FITTED)
+    if only is None:
+        return keys
     asked = only.lower().replace(",", " ").split() if isinstance(only, str) else only
-    check_keys(asked or (), keys)
-    if asked and "servo_damping" in asked and "lag" not in asked:
+    check_keys(asked, keys)
+    if "servo_damping" in asked and "lag" not in asked:
         raise InputError("servo_damping can be fitted only with the lag")
-    return [key for key in keys if asked is None or key in asked]
+    return [key for key in keys if key in asked]
 
 
-def _earlier_and_new(chain: Chain, runs: Sequence[Run]) -> tuple[Errors | None, list[Run]]:
-    """No record may count twice. An earlier fit is set aside if all its records are here again."""
-    distinct = {run.digest: run for run in runs}
-    if len(distinct) < len(runs):
-        twin = next(run for run in runs if distinct[run.digest] is not run)
-        names = (run.record.table.name for run in (twin, distinct[twin.digest]))
-        raise InputError(f"{' and '.join(names)} are the same record: give it once")
+def _earlier_fit_and_new_runs(chain: Chain, runs: Sequence[Run]) -> tuple[Errors | None, list[Run]]:
+    """Let no record count twice. An earlier fit is set aside if all its records are here again."""
+    by_digest: dict[str, Run] = {}
+    for run in runs:
+        if twin := by_digest.get(run.digest):
+            names = f"{twin.record.table.name} and {run.record.table.name}"
+            raise InputError(f"{names} are the same record: give it once")
+        by_digest[run.digest] = run
     errors = chain.errors
-    if errors is None or (errors.records and distinct.keys() >= set(errors.records)):
+    if errors is None or (errors.records and by_digest.keys() >= set(errors.records)):
         return None, list(runs)
-    if not (new := [run for run in runs if run.digest not in errors.records]):
+    new_runs = [run for run in runs if run.digest not in errors.records]
+    if not new_runs:
         raise InputError("this chain was already fitted to these records: add a new one")
-    return errors, new
+    return errors, new_runs
+
+
+def _check_same_unknowns(earlier: Errors, unknowns: Unknowns) -> None:
+    for name in earlier.names:
+        key, _ = parse_name(name)
+        if name not in unknowns.names and key not in SHAPE_KEYS:
+            raise InputError(f"this chain has a fit of {name}: keep to its --alike and --only")
 
 
 def _with_stage(estimate: Estimate, run: Run) -> Run:
-    """To run open loop with no command, the stage goes where the filter saw it go."""
-    s = run.chain.structure
-    if not s.stage or run.servo != "off":
+    """Give a run that has no command the stage's motion as the filter saw it, for the open loop."""
+    structure = run.chain.structure
+    if not structure.stage or run.servo != "off":
         return run
-    seen = np.isfinite(run.tracks[:, track := run.masses.index(s.driven)])
-    # With its origin, which the filter keeps revising: a revision is no move of the stage.
-    places = estimate.follow(run)[1] @ run.readout(estimate.value(CAMERA))[track]
-    return replace(run, stage=Signal(run.times[seen], places[seen]))
+    column = run.masses.index(structure.driven)
+    is_seen = np.isfinite(run.tracks[:, column])
+    _, filtered, _ = estimate.follow(run)
+    # This includes the track's origin, which the filter keeps revising: that is no move.
+    positions = filtered @ run.readout(estimate.value(CAMERA))[column]
+    return replace(run, stage=Signal(run.times[is_seen], positions[is_seen]))
 
 
 def _compare(estimate: Estimate, run: Run) -> Comparison:
-    chain, size, played = run.chain, 2 * run.chain.structure.size, _with_stage(estimate, run)
-    followed, readout = estimate.follow(run)[1], run.readout(1.0)[:, :size].T
-    states = estimate.open_loop(estimate.noise).follow(played)[1][run.frames, :size]
-    recorded = (run.tracks[run.frames] - followed[-1, size:]) / estimate.value(CAMERA)
+    """Set a run beside the fitted model, which runs open loop."""
+    chain = run.chain
+    state_size = 2 * chain.structure.size
+    played = _with_stage(estimate, run)
+    _, filtered, _ = estimate.follow(run)
+    _, open_loop, _ = estimate.open_loop(estimate.noise).follow(played)
+    to_positions = run.readout(1.0)[:, :state_size].T
+    origins = filtered[-1, state_size:]
+    recorded = (run.tracks[run.frames] - origins) / estimate.value(CAMERA)
+    modelled = open_loop[run.frames, :state_size] @ to_positions
+
     # A tracker's slip is a frame that the filter did not believe. Many such are the model's fault.
     noise = estimate.noise[run.masses]
-    wild = np.abs(recorded - followed[run.frames, :size] @ readout) > _GLITCH * noise
-    zeros = np.negative(chain.delta0) @ readout[: chain.n]
+    believed = filtered[run.frames, :state_size] @ to_positions
+    glitches = np.abs(recorded - believed) > _GLITCH_ERRORS * noise
+    if glitches.mean() >= _MOST_GLITCHES:
+        glitches[:] = False
+
+    in_all_zeros = np.negative(chain.delta0) @ to_positions[: chain.n]
     drive = run.record.drive
     return Comparison(
-        run.record.table,
-        run.start,
-        run.masses,
-        run.shown.times,
-        recorded - zeros,
-        states @ readout - zeros,
-        wild if wild.mean() < _FEW else np.zeros_like(wild),
-        noise,
-        (np.ptp(np.sign(followed[:, : chain.n]), axis=0) > 0).tolist(),
-        None if played.stage is None else chain.structure.driven,
-        drive and Signal(drive.times + estimate.value(run.trigger), drive.values),
+        table=run.record.table,
+        start=run.start,
+        masses=run.masses,
+        times=run.shown.times,
+        recorded=recorded - in_all_zeros,
+        modelled=modelled - in_all_zeros,
+        glitches=glitches,
+        noise=noise,
+        switched=(np.ptp(np.sign(filtered[:, : chain.n]), axis=0) > 0).tolist(),
+        played=None if played.stage is None else chain.structure.driven,
+        drive=drive and Signal(drive.times + estimate.value(run.trigger), drive.values),
     )

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,7 @@ _ENOUGH_FRAMES = 800
 
 
 def trigger_error(chain: Chain) -> float:
-    """By how long (s) a camera's trigger is expected to be off."""
+    """Return by how long (s) a camera's trigger is expected to be off."""
     return max(2 * chain.dt, 0.15 * chain.scales.swing_time)
 
 
@@ -37,11 +38,24 @@ def check_length(record: Record, chain: Chain) -> None:
         )
 
 
+class _Drive(NamedTuple):
+    """The fields of a `Course` that describe the drive."""
+
+    commands: Floats
+    rates: Floats
+    speeds: Floats
+
+
 @dataclass(frozen=True)
 class Run:
-    """`chain` has every term that the fit may need. `stage` is where the camera saw it go.
+    """One record, as the filter follows it.
 
-    `trigger` names the unknown that says how late its tracks are.
+    Attributes:
+        record: The tracks and the drive.
+        start: The bits in which the chain rested at first.
+        chain: The chain, with every term that the fit may need.
+        trigger: The name of the unknown that says how late the tracks are, or "".
+        stage: Where the camera saw the stage go, if that is to be played as it is.
     """
 
     record: Record
@@ -52,7 +66,7 @@ class Run:
 
     @property
     def masses(self) -> list[int]:
-        """Those that were tracked, from 0."""
+        """The masses that were tracked, counted from 0."""
         return sorted(self.record.positions)
 
     @property
@@ -64,8 +78,8 @@ class Run:
 
     @cached_property
     def digest(self) -> str:
-        """The same for the same numbers, whatever the file's name."""
-        values = np.array([self.record.positions[i] for i in self.masses])
+        """A fingerprint of the tracks' numbers, whatever the file's name."""
+        values = np.array([self.record.positions[mass] for mass in self.masses])
         return hashlib.sha256(np.nan_to_num(values).astype("<f4").tobytes()).hexdigest()[:12]
 
     @cached_property
@@ -74,74 +88,99 @@ class Run:
         return self.record.thinned(_ENOUGH_FRAMES, self.chain.dt / 2)
 
     @cached_property
-    def _marks(self) -> tuple[Floats, NDArray[np.int64]]:
-        """A time before the first frame, in case the trigger was late, then each frame's."""
-        marks = np.r_[self.shown.times[0] - 2 * trigger_error(self.chain), self.shown.times]
-        parts = np.ceil(np.diff(marks) / self.chain.dt - 1e-3).clip(1)
-        return marks, np.r_[0, parts.cumsum()].astype(int)
+    def _marks(self) -> Floats:
+        """A time before the first frame, in case the trigger was late, and then each frame's."""
+        lead_in = self.shown.times[0] - 2 * trigger_error(self.chain)
+        return np.append(lead_in, self.shown.times)
 
-    @property
-    def frames(self) -> NDArray[np.int64]:
-        """Where the frames lie among `times`, which also has a moment in each control step."""
-        return self._marks[1][1:]
+    @cached_property
+    def _mark_indices(self) -> NDArray[np.int64]:
+        """The index of each of the marks in `times`."""
+        steps_between = np.ceil(np.diff(self._marks) / self.chain.dt - 1e-3).clip(1)
+        return np.append(0, steps_between.cumsum()).astype(int)
 
     @cached_property
     def times(self) -> Floats:
-        marks, places = self._marks
-        return np.interp(np.arange(places[-1] + 1), places, marks)
+        """(T,), the filter's moments (s): each frame, and at least one in each control step."""
+        return np.interp(np.arange(self._mark_indices[-1] + 1), self._mark_indices, self._marks)
+
+    @property
+    def frames(self) -> NDArray[np.int64]:
+        """The index of each frame in `times`."""
+        return self._mark_indices[1:]
 
     @cached_property
     def tracks(self) -> Floats:
-        """(T, M), and NaN where a track has no frame."""
+        """(T, M), the tracked positions (m), with NaN where a track has no frame."""
         tracks = np.full((len(self.times), len(self.masses)), np.nan)
-        tracks[self.frames] = np.transpose([self.shown.positions[i] for i in self.masses])
+        tracks[self.frames] = np.transpose([self.shown.positions[mass] for mass in self.masses])
         return tracks
 
     def readout(self, camera_scale: float) -> Floats:
-        """The matrix (M, S + M) from the filter's state to the tracks."""
+        """Return the matrix (M, S + M) from the filter's state to the tracks.
+
+        That state is the chain's coordinates, its velocities, and then each track's origin.
+        """
         places = camera_scale * self.chain.structure.places[self.masses]
         return np.hstack([places, np.zeros_like(places), np.eye(len(places))])
 
-    @cached_property
-    def _first_frames(self) -> Floats:
-        return np.array([np.median(x[np.isfinite(x)][:3]) for x in self.tracks.T])
-
-    def course(self, v: Variants, late: float) -> Course:
-        """For tracks that are that `late` (s)."""
-        chain, size, count = self.chain, 2 * self.chain.structure.size, len(v.changes)
-        columns = [*range(1 + size, 1 + size + count), 0]
-        system = plain_system(chain.model.handle, v.params[:, columns])
-        bits = np.tile(parse_state(self.start, chain.n)[:, None], count + 1)
-        rests = at_equilibrium(system, bits)
-        rests = in_wells(system, bits) if np.isnan(rests).any() else rests
-        seen = self.readout(1.0)[:, :size] @ rests * v.zooms[columns]
-        start = np.vstack([rests, self._first_frames[:, None] - seen])
-        start[:, :-1] = (start[:, :-1] - start[:, -1:]) / v.changes
-        nudges = 1e-6 * np.repeat([chain.position_tolerance, chain.velocity_tolerance], size // 2)
+    def course(self, variants: Variants, late: float) -> Course:
+        """Lay the run out for the filter, with tracks that are `late` (s) behind the drive."""
+        chain = self.chain
+        tolerances = [chain.position_tolerance, chain.velocity_tolerance]
         drive = self._drive(0.0 if self.stage else late)
         return Course(
-            start, np.diff(self.times), *drive, self.tracks, self.readout(v.zooms[0]), nudges
-        )
-
-    def _drive(self, late: float) -> tuple[Floats, Floats, Floats]:
-        """The `commands`, `rates` and `speeds` of a `Course`."""
-        way, spans, none = self.stage or self.record.drive, np.diff(self.times), np.empty(0)
-        if way is None:
-            return 0 * spans, 0 * spans, none
-        moments = (self.times - late).clip(way.times[0], way.times[-1])
-        if not self.chain.structure.stage:
-            impulses = np.r_[0, np.cumsum(way.values[:-1] * np.diff(way.times))]
-            means = np.diff(np.interp(moments, way.times, impulses)) / spans
-            return means, np.gradient(means, self.times[1:]), none
-        accelerations = np.diff(self._spline(moments, 1)) / spans
-        return (
-            accelerations,
-            0 * spans,
-            np.diff(self._spline(moments)) / spans - accelerations * spans / 2,
+            start=self._first_state(variants),
+            durations=np.diff(self.times),
+            commands=drive.commands,
+            rates=drive.rates,
+            speeds=drive.speeds,
+            tracks=self.tracks,
+            readout=self.readout(variants.zooms[0]),
+            nudges=1e-6 * np.repeat(tolerances, chain.structure.size),
         )
 
     @cached_property
-    def _spline(self) -> CubicSpline:
-        return CubicSpline(
-            *(self.stage or self.record.drive or ()), bc_type=("clamped", "not-a-knot")
-        )
+    def _first_frames(self) -> Floats:
+        return np.array([np.median(track[np.isfinite(track)][:3]) for track in self.tracks.T])
+
+    def _first_state(self, variants: Variants) -> Floats:
+        """Return (S + M, N + 1): the first state's derivative by each unknown, then the state."""
+        chain = self.chain
+        state_size = 2 * chain.structure.size
+        n_unknowns = len(variants.changes)
+        first_variant = 1 + state_size
+        columns = [*range(first_variant, first_variant + n_unknowns), 0]
+        system = plain_system(chain.model.handle, variants.params[:, columns])
+        bits = np.tile(parse_state(self.start, chain.n)[:, None], n_unknowns + 1)
+        rests = at_equilibrium(system, bits)
+        if np.isnan(rests).any():
+            rests = in_wells(system, bits)
+        seen = self.readout(1.0)[:, :state_size] @ rests * variants.zooms[columns]
+        origins = self._first_frames[:, None] - seen
+        states = np.vstack([rests, origins])
+        states[:, :-1] = (states[:, :-1] - states[:, -1:]) / variants.changes
+        return states
+
+    def _drive(self, late: float) -> _Drive:
+        signal = self.stage or self.record.drive
+        durations = np.diff(self.times)
+        no_speeds = np.empty(0)
+        if signal is None:
+            return _Drive(np.zeros_like(durations), np.zeros_like(durations), no_speeds)
+        moments = (self.times - late).clip(signal.times[0], signal.times[-1])
+        if not self.chain.structure.stage:
+            impulses = np.append(0, np.cumsum(signal.values[:-1] * np.diff(signal.times)))
+            forces = np.diff(np.interp(moments, signal.times, impulses)) / durations
+            return _Drive(forces, np.gradient(forces, self.times[1:]), no_speeds)
+        accelerations = np.diff(self._stage_spline(moments, 1)) / durations
+        mean_speeds = np.diff(self._stage_spline(moments)) / durations
+        first_speeds = mean_speeds - accelerations * durations / 2
+        return _Drive(accelerations, np.zeros_like(durations), first_speeds)
+
+    @cached_property
+    def _stage_spline(self) -> CubicSpline:
+        """The stage's position over time, starting at rest."""
+        signal = self.stage or self.record.drive
+        assert signal is not None
+        return CubicSpline(signal.times, signal.values, bc_type=("clamped", "not-a-knot"))
