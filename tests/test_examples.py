@@ -15,6 +15,7 @@ SCRIPTS = [
     for path in sorted(Path(__file__).parents[1].glob("examples/*.py"))
     if path.stem not in ("minari_dataset", "design_rig")
 ]
+LONG = ("own_reward",)
 EXPECTED = {
     "apparatus": r"Wrote 010 in \d+ steps",
     "batched_env": r"(99|100)% of \d+ episodes",
@@ -31,8 +32,12 @@ EXPECTED = {
 }
 
 
+def case(path):
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.long] if path.stem in LONG else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("path", SCRIPTS, ids=lambda x: x.stem)
+@pytest.mark.parametrize("path", [case(path) for path in SCRIPTS])
 def test_example(path, capsys, monkeypatch):
     reseed = TD3.set_random_seed
     monkeypatch.setattr(TD3, "set_random_seed", lambda model, seed: reseed(model, seed + SEED))

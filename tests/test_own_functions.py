@@ -202,7 +202,11 @@ def test_the_zoo_evaluates_on_the_recipes_reward_and_observation(zoo, evaluated,
     (settings,) = evaluated
     assert (settings.observation, settings.reward) == ("multiscale", "bounded")
     assert (settings.revisit_share, settings.chain.eta) == (0, eta)
-    assert gb.load_agent(RUN).observation == "multiscale"
+    agent = gb.load_agent(RUN)
+    assert agent.observation == "multiscale"
+    alone = gb.write("000", "111", agent=agent, env=ID)  # which runs as plain Python
+    (in_batch,) = agent.write_all([("000", "111")])
+    assert alone.forces[:5] == pytest.approx(in_batch.forces[:5], abs=1e-5)
 
 
 @pytest.mark.slow

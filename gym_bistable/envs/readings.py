@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.jit import compiled
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.dynamics.motion import _kernel
+from gym_bistable.physics.dynamics.motion import _interpreted
 from gym_bistable.physics.dynamics.tracing import Code, traced
 from gym_bistable.physics.equations import spring_force
 from gym_bistable.physics.model import Handle, signature_of
@@ -63,12 +63,15 @@ class Readings:
     @cached_property
     def spring_forces(self) -> Floats:
         """Each spring's elastic force (B, n), in a unit close to its switching force."""
-        params = self._targets.params
+        handle, params = self._targets.handle, self._targets.params
         if params.shape[1] == 1:
             params = params[:, 0]
-        forces = np.empty((self._structure.cells, self._states.shape[1]))
-        arrays = np.ascontiguousarray(params), self._states, forces
-        _kernel(_fill_spring_forces)(self._targets.handle, *arrays)
+        copies = self._states.shape[1]
+        forces = np.empty((self._structure.cells, copies))
+        if copies == 1 and _interpreted.get():  # plain Python takes one chain's 1-D arrays
+            _spring_forces_of_one(handle, 0, params, self._states[:, 0], forces[:, 0])
+        else:
+            _fill_spring_forces(handle, np.ascontiguousarray(params), self._states, forces)
         return forces.T
 
     @property

@@ -62,12 +62,12 @@ def register() -> None:
 
 
 def id_for(chain: "Chain | None", observation: str = "relative") -> str:
-    """The id whose recipe suits that chain."""
+    """Return the id whose recipe suits that chain."""
     if chain and observation == "relative":
         if chain.structure.floats:
             return "BistableMassInMass-v0"
         if chain.drive == "stage":
             return "BistableShells-v0"
-    return (
-        f"BistableChain{'4' * bool(chain and chain.n > 3)}{'Paper' * (observation == 'paper')}-v0"
-    )
+    springs = "4" if chain and chain.n > 3 else ""
+    variant = "Paper" if observation == "paper" else ""
+    return f"BistableChain{springs}{variant}-v0"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from gym_bistable.common.errors import InputError, NoAgentError
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.agent_file import AGENT_FILE, load_agent_file
+from gym_bistable.envs.observations import compiled_kind
 from gym_bistable.envs.registration import GOAL_ID
 from gym_bistable.files.text import PathLike
 from gym_bistable.policies.normalisation import refuse_raw_observations, was_normalised
@@ -92,7 +93,9 @@ def last_model(source: Source | None) -> Source | None:
 
 def _on_id(agent: Agent, env_id: str) -> Agent:
     env = chain_env(env_maker(env_id)())
-    if env_id == GOAL_ID or env.settings.observation != agent.observation:
+    # A multiscale agent also acts on the relative observation, which it converts.
+    accepted = (agent.observation, compiled_kind(agent.observation))
+    if env_id == GOAL_ID or env.settings.observation not in accepted:
         raise InputError(f"the agent's observation is {agent.observation!r}, unlike {env_id}'s")
     return agent.on(env.settings.chain)
 
