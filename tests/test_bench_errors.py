@@ -20,7 +20,7 @@ from gym_bistable import (
     replay,
     write,
 )
-from gym_bistable.api.waveforms import checked_waveform
+from gym_bistable.api.sampling import checked_waveform
 from gym_bistable.control.bench import usual_noise
 from gym_bistable.physics import equations
 from gym_bistable.physics.dynamics.motion import at_rest, stage_position

@@ -137,6 +137,13 @@ def test_a_stage_that_stalls_is_named(cli, share):
     assert ("did not follow its command" in outcome.err, "fit" in outcome.err) == (True, False)
 
 
+def test_a_stage_that_stands_still_is_named_though_its_command_has_another_clock(cli):
+    noise = np.random.default_rng(1).normal(0, 2e-5, len(slow_pull()["time_s"]))
+    files = f"{saved(only('command_m'), 'command.csv')}+{saved(only() | {'x3_m': noise})}"
+    outcome = cli(f"replay {files} {SHELLS}")
+    assert (outcome.status, "did not follow its command" in outcome.err) == (1, True)
+
+
 @pytest.mark.parametrize("factor", [1000, 100, 0.001])
 def test_a_track_in_another_unit_is_named(cli, factor):
     columns = slow_pull() | {"x1_m": factor * slow_pull()["x1_m"]}

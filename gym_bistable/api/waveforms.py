@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_bistable.api.controller import Controller
 from gym_bistable.api.export_folder import TABLE, ExportFolder, Waveform
-from gym_bistable.api.sampling import checked_waveform as checked_waveform
+from gym_bistable.api.sampling import checked_waveform
 from gym_bistable.api.transition_patterns import TransitionPatterns, matching_transitions
 from gym_bistable.api.withholding import reason_to_withhold
 from gym_bistable.common.errors import InputError, whole

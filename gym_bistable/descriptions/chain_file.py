@@ -186,7 +186,7 @@ def _with_cells(settings: Settings, folder: Path) -> Settings:
         return settings
     if not isinstance(cells, list) or not all(isinstance(cell, dict) for cell in cells):
         raise InputError("begin each cell with the line [[cell]], in double brackets")
-    shared = {}
+    shared: Settings = {}
     for key in ("curve", "extrema", "truss", "delta0", "delta1", "scale"):
         if key in settings:
             shared[key] = settings.pop(key)

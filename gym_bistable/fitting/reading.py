@@ -61,10 +61,11 @@ def moves(record: Record, chain: Chain) -> bool:
     least = chain.position_tolerance / 4
     if chain.structure.stage and record.drive and np.ptp(record.drive.values) > least:
         return True
-    return any(
-        np.nanmax(track) - np.nanmin(track) > max(_MOVING * roughness(track), least)
-        for track in record.positions.values()
-    )
+    return any(_track_moves(track, least) for track in record.positions.values())
+
+
+def _track_moves(track: Floats, least: float = 0.0) -> bool:
+    return bool(np.nanmax(track) - np.nanmin(track) > max(_MOVING * roughness(track), least))
 
 
 def trigger_offset(record: Record, chain: Chain) -> float:
@@ -73,8 +74,9 @@ def trigger_offset(record: Record, chain: Chain) -> float:
     It is 0 where only a mass could tell, and the tracks and the drive share one file's clock.
     """
     structure, drive = chain.structure, record.drive
-    if drive and structure.stage and structure.driven in record.positions:
-        stage = Signal(record.times, record.positions[structure.driven])
+    stage_track = record.positions.get(structure.driven) if structure.stage else None
+    if drive and stage_track is not None and _track_moves(stage_track):
+        stage = Signal(record.times, stage_track)
         rough = _onset(stage, _UNDER_WAY) - _onset(drive, _UNDER_WAY)
         # An onset may slip by a whole swing, so least squares has the last word.
         shifts = rough + chain.scales.swing_time * np.linspace(-_SLIP, _SLIP, 401)
