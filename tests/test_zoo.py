@@ -16,6 +16,7 @@ from training_tools import SEED, no_pictures, small_recipe  # noqa: F401
 from gym_bistable import Chain, InputError, load_agent
 from gym_bistable.training import BatchedVecEnv, MatchEvaluation, recipes
 from gym_bistable.training.recipes import FOLDER, load_recipe, save_recipe
+from gym_bistable.training.td3_recipe import PLAIN_FILE
 
 pytestmark = pytest.mark.slow
 
@@ -130,7 +131,7 @@ def test_the_installed_recipes_by_module_name(zoo, env_id):
 def test_the_transfer_file(zoo):
     env_id, recipe = load_recipe("BistableChain-v0", FOLDER / "td3_transfer.yml")
     ladder = recipe["callback"].pop()
-    assert recipe | {"n_timesteps": 0} == load_recipe(env_id)[1] | {"n_timesteps": 0}
+    assert recipe | {"n_timesteps": 0} == load_recipe(env_id, PLAIN_FILE)[1] | {"n_timesteps": 0}
     ladder["gym_bistable.training.TransferCallback"] |= {"etas": [2, 4], "budget": 11_000}
     recipe["callback"].append(ladder)
     save_recipe("short.yml", env_id, recipe)
@@ -156,6 +157,12 @@ def test_a_run_that_goes_on_from_a_ladder_is_opened_on_its_own_physics(zoo):
     assert chain_after(2, "--env-kwargs", "eta:0.5") == (0.5, 1)
     assert chain_after(3) == (2, 1)
     assert chain_after(4, etas=[0.9], budget=40, parameter="max_force") == (2, 0.9)
+
+
+def test_the_zoo_s_env_kwargs_do_not_drop_the_recipe_s_in_silence(zoo):
+    small_recipe(env_kwargs={"max_steps": 20, "reward": "bounded"})
+    with pytest.warns(UserWarning, match="add: reward:\"'bounded'\"$"):
+        zoo("--conf-file", "mine.yml", "-n", 8, "--env-kwargs", "max_steps:30")
 
 
 @pytest.mark.filterwarnings("ignore")

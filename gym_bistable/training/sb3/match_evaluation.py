@@ -1,5 +1,9 @@
 """Keeps SB3's evaluation environments on the task that is being trained."""
 
+import copy
+import io
+import warnings
+from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -35,6 +39,9 @@ class MatchEvaluation(BaseCallback):
     An evaluation environment with arguments of its own keeps them. In the zoo, those are the
     `--eval-env-kwargs`, to which the callback adds only the training's `observation` and `reward`.
 
+    The zoo's `--env-kwargs` replaces all of the file's `env_kwargs`. The callback warns of any that
+    are lost in this way.
+
     Raises:
         InputError: Outside the zoo, if the evaluation environment needs rebuilding but has wrappers
             or subprocesses that would be lost.
@@ -44,6 +51,8 @@ class MatchEvaluation(BaseCallback):
         training = _settings_of(self.training_env)
         wanted = replace(training, revisit_share=0.0)
         zoo = running_zoo()
+        if zoo is not None:
+            _warn_of_dropped_arguments(zoo)
         for evaluator in evaluators(self.locals.get("callback")):
             present = _settings_of(evaluator.eval_env)
             if present == wanted:
@@ -65,6 +74,24 @@ def _settings_of(env: VecEnv) -> Settings:
 
 def _has_default_arguments(settings: Settings) -> bool:
     return any(settings == Settings.of_id(env_id, {}) for env_id in IDS)
+
+
+def _warn_of_dropped_arguments(zoo: "ExperimentManager") -> None:
+    """Name the recipe's `env_kwargs` that the command line's `--env-kwargs` has pushed out."""
+    if not getattr(zoo.args, "env_kwargs", None):
+        return
+    without_flag = copy.copy(zoo)
+    without_flag.env_kwargs = {}
+    with redirect_stdout(io.StringIO()):
+        recipe, _ = without_flag.read_hyperparameters()
+    in_recipe = recipe.get("env_kwargs", {})
+    dropped = [f'{key}:"{in_recipe[key]!r}"' for key in in_recipe if key not in zoo.env_kwargs]
+    if dropped:
+        warnings.warn(
+            "--env-kwargs replaces all of the recipe's env_kwargs. To keep the others, add: "
+            + " ".join(dropped),
+            stacklevel=2,
+        )
 
 
 def _was_made_by_the_zoo(evaluator: EvalCallback) -> bool:
