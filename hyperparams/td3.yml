@@ -4,11 +4,11 @@
 BistableChain-v0: &recipe
   policy: MlpPolicy
   n_timesteps: 1500000
-  n_envs: 256
+  n_envs: 512
   env_kwargs: &environment
-    reward: bounded
-    observation: multiscale
-    revisit_share: 0.5
+    reward: bounded          # the logarithm of the distance from the target
+    observation: multiscale  # coarse and fine offsets from the target, and the springs' forces
+    revisit_share: 0.5       # half of the episodes begin in a state that was visited before
     rest_share: 0.3
     require_hold: true
     end_on_breach: true
@@ -18,42 +18,73 @@ BistableChain-v0: &recipe
     - gym_bistable.training.MatchEvaluation
     - gym_bistable.training.NoiseSpread:
         lowest: 0.01
+    # A lightly damped chain starts with more damping. On any chain, this keeps the best actor.
     - gym_bistable.training.TransferCallback:
         ramp: 0.3
   policy_kwargs: >-
     dict(net_arch=[64, 64, 64], activation_fn=nn.SiLU, n_critics=1,
     optimizer_class=get_class_by_name("gym_bistable.training.SOAP"))
-  learning_rate: lin_0.005
-  buffer_size: 300000
+  learning_rate: lin_0.01
+  buffer_size: 200000
   learning_starts: 10000
   batch_size: 256
   train_freq: 1
-  gradient_steps: 2
+  gradient_steps: 4
   n_steps: 4
   gamma: 0.99
-  tau: 0.1
+  tau: 0.2
   policy_delay: 2
   noise_type: normal
   noise_std: 0.4
   target_policy_noise: 0.15
 
-BistableChain4-v0: *recipe
+BistableChain4-v0:
+  <<: *recipe
+  n_timesteps: 2000000
 
-BistableChain6-v0: *recipe
+# A wider network takes a lower learning rate.
+BistableChain6-v0: &wide
+  <<: *recipe
+  n_timesteps: 7000000
+  policy_kwargs: >-
+    dict(net_arch=[96, 96, 96], activation_fn=nn.SiLU, n_critics=1,
+    optimizer_class=get_class_by_name("gym_bistable.training.SOAP"))
+  learning_rate: lin_0.005
 
-BistableChain8-v0: *recipe
+BistableChain8-v0:
+  <<: *wide
+  n_timesteps: 24000000
+  learning_rate: lin_0.003
+  n_steps: 6
+  gamma: 0.994  # protocols take about 200 steps
 
-BistableShells-v1: *recipe
+BistableChainVaried-v0:
+  <<: *wide
+  n_timesteps: 3000000
+  env_kwargs:
+    <<: *environment
+    observation: relative  # so that the agent also runs on this id as it is registered
 
-BistableMassInMass-v1: *recipe
+# Near a limit, small errors matter: a rig takes a larger batch, and less smoothing of the target.
+BistableShells-v1: &rig
+  <<: *wide
+  n_timesteps: 12000000
+  batch_size: 512
+  gradient_steps: 3
+  tau: 0.1
+  target_policy_noise: 0.03
 
-BistableTable-v0: *recipe
+BistableMassInMass-v1: &mass_in_mass
+  <<: *rig
+  n_timesteps: 24000000
 
-BistableShells-v0: *recipe
+BistableTable-v0:
+  <<: *rig
+  n_timesteps: 8000000
 
-BistableMassInMass-v0: *recipe
+BistableShells-v0: *rig
 
-BistableChainVaried-v0: *recipe
+BistableMassInMass-v0: *mass_in_mass
 
 # The recipe of Jules, Michel, Douin and Lechenault (arXiv:2205.03471).
 # Accelerate changes only the speed: without that line, this is stock SB3.
