@@ -155,10 +155,10 @@ def cores():
         evaluate(chain, method="planner", sample=sample)
         os.sched_setaffinity(0, available)
 
-    for name, chain, sample in (("three springs", Chain(), 28), ("the shells", SHELLS, 4)):
+    for name, chain, sample in (("three springs", Chain(), 20), ("the shells", SHELLS, 4)):
         evaluate(chain, method="planner", sample=1, effort=0.01)  # compiles
         jobs = {count: partial(on_cores, count, chain, sample) for count in (1, 2)}
-        seconds = interleaved(jobs, repeats=3, warm_up=False)
+        seconds = interleaved(jobs, repeats=2, warm_up=False)
         show(speed_up(f"planning {name}: two cores over one", seconds[2], seconds[1]))
 
 
