@@ -7,13 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.losses import describe_losses
 from gym_bistable.plots.style import BLUE, GREY, ORANGE, new_figure
 
 
 def plot_learning(curve: Sequence[Mapping[str, Any]], chain: Chain) -> Figure:
     column = {key: np.array([row[key] for row in curve], float) for key in curve[0]}
     x, total = column["timesteps"] / 1000, column["total"]
-    figure, title = new_figure(7, 5), f"{chain.n} springs, η = {chain.eta:g} kg/s"
+    figure = new_figure(7, 5)
+    title = f"{chain.n} springs, {describe_losses(chain)}"
     shares, steps = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     if column["episodes"].any():
         label = "success rate, last 100 training episodes"
