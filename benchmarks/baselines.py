@@ -43,6 +43,19 @@ BUDGETS = {
     "shells": {"td3": 5_000_000, "sac": 750_000, "ppo": 2_200_000},
 }
 
+# What the plain TD3 recipe changes on the shells.
+PLAIN_TD3_ON_SHELLS = {
+    "n_envs": 128,
+    "env_kwargs": {"rest_share": 0.3},
+    "policy_kwargs": "dict(net_arch=[96, 96, 96], activation_fn=nn.SiLU)",
+    "learning_rate": "lin_0.003",
+    "batch_size": 192,
+    "gradient_steps": 6,
+    "n_steps": 5,
+    "gamma": 0.995,
+    "noise_std": 0.4,
+}
+
 # Tuning is on `three`. Each name is a factor on that setting of the method's file.
 TRIALS, TUNING_SEED = 8, 1
 TUNING_STEPS = {"td3": 120_000, "sac": 52_000, "ppo": 440_000}
@@ -53,9 +66,11 @@ def recipe_of(task, method, factors):
     """The id to train on, and its settings."""
     rig = task == "shells"
     env_id = "BistableShells-v1" if rig else TASKS[task].env_id
-    name = "td3_model_free" if rig and method == "td3" else method
+    name = "td3_plain" if method == "td3" else method
     recipe = yaml.safe_load((ROOT / "hyperparams" / f"{name}.yml").read_text())[env_id]
     recipe["env_kwargs"] = recipe.get("env_kwargs", {}) | dict(TASKS[task].keywords)
+    if rig and method == "td3":
+        recipe |= PLAIN_TD3_ON_SHELLS
     if not (method == "td3" and task in ("four", "shells")):  # those have a tuning of their own
         rate = float(recipe["learning_rate"].removeprefix("lin_")) * factors["learning_rate"]
         recipe["learning_rate"] = f"lin_{rate:.5f}"

@@ -1,4 +1,4 @@
-"""Plain `train` on seeded random chains and on the reference rigs, with a line for each run.
+"""The pipeline on seeded random chains and on the reference rigs, with a line for each run.
 
     python benchmarks/pipeline.py 3 7000 7020    # springs, then the range of seeds
     python benchmarks/pipeline.py 3 7000 7020 0.1    # at this share of the natural damping
@@ -51,7 +51,7 @@ def main(kind, first, last, share=""):
         else:
             chain, name = load_chain(EXAMPLES / f"{kind}.toml"), f"{kind}, seed {seed}"
         out = OUT / f"{kind}-{seed}{share and '-'}{share}"
-        stage = resume(out)[0] if out.exists() else train(chain, out, seed=seed)
+        stage = resume(out)[0] if out.exists() else train(chain, out, method="pipeline", seed=seed)
         print(f"{name}: {stage.score}, in {stage.seconds:.0f} s", flush=True)
         if missed := [x for x in stage.score.transitions if not x.holds][:SAMPLE]:
             plans = (write(x.start, x.target, chain, method="planner") for x in missed)

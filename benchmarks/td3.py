@@ -32,11 +32,13 @@ LIGHT_DAMPING = 0.1  # in natural dampings
 
 
 def chain_of(task, seed):
-    """Return a task's chain. The light ones are drawn afresh for each seed."""
+    """Return a task's chain. The random and light ones are drawn afresh for each seed."""
     if task in TASKS:
         return TASKS[task].chain
     chains = {
         "viscous": lambda: Chain(eta=10.0),
+        "random-five": lambda: random_chain(5, seed, None)[0],
+        "light-three": lambda: random_chain(3, seed, LIGHT_DAMPING)[0],
         "light-four": lambda: random_chain(4, seed, LIGHT_DAMPING)[0],
         "light-five": lambda: random_chain(5, seed, LIGHT_DAMPING)[0],
         "ten": ten_springs,
