@@ -1,4 +1,4 @@
-"""`train` and `transfer`: from a request to a finished folder.
+"""`train`, `transfer` and `resume`, which turn a request into a folder with a trained agent.
 
 Every check that needs no torch comes first, so that a mistake is reported at once.
 """
@@ -6,7 +6,7 @@ Every check that needs no torch comes first, so that a mistake is reported at on
 import dataclasses
 import importlib.util
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from gym_bistable.api.jobs import make_job, training_job
 from gym_bistable.api.migration import continue_with_td3, has_curriculum
@@ -23,7 +23,7 @@ from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, ladd
 from gym_bistable.training.pipeline import settings as pipeline
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job, Ladder, RunFolder
-from gym_bistable.training.runs.history import Stage
+from gym_bistable.training.runs.stage import RESULT_FILE, Stage
 
 if TYPE_CHECKING:
     from gym_bistable.training.pipeline.trainer import PipelineRun
@@ -45,17 +45,65 @@ def train(
     command: str | None = None,
     progress: Progress = silent,
 ) -> Stage:
-    """Train an agent, keep the best one in the new folder `out`, and score it.
+    """Train an agent, save the best one in a new folder, and score it.
 
-    By default it runs the pipeline that suits the chain, until every transition holds. With
-    `method` or `timesteps` it runs one method for a fixed number of steps: "td3", or "gradient" to
-    descend through the simulator. `start` is an agent to begin from, whose chain is then the
-    default. `hyperparams` is a file that overrules `pipeline.yml`, or one to use in place of
-    `td3.yml` or `gradient.yml`, whose entry `env_id` picks. `command` is recorded with the agent.
+    There are three methods:
+
+    - "td3" is reinforcement learning with Stable-Baselines3's TD3, for a fixed number of steps.
+    - "pipeline" imitates planned protocols, and improves on them with the simulator's gradients
+      until every transition holds or its budget is spent. It ends with a short run of TD3.
+    - "gradient" only descends the simulator's gradients, for a fixed number of steps.
+
+    Without `method`, the first of these rules that applies chooses one:
+
+    1. A `hyperparams` file with the pipeline's settings chooses the pipeline.
+    2. Any other `hyperparams` file, or `timesteps`, chooses TD3.
+    3. TD3 trains what the pipeline cannot: a Paper or Varied `env_id`, or a `start` whose
+       observation is not "relative".
+    4. Any other `start` chooses the pipeline.
+    5. TD3 trains a force-driven chain in series, with no limit and no load, if it has five or more
+       springs, or if its mean drag and dashpot add up to less than a fifth of its
+       `natural_damping`.
+    6. The pipeline trains every other chain.
+
+    Args:
+        chain: The chain to train on. By default that of `start`, or else that of the environment,
+            which is the paper's three springs unless `env_id` or `hyperparams` says otherwise.
+        out: A new or empty folder for the agent, its learning curve and the run's settings. By
+            default, the next free `runs/train-N`.
+        method: "td3", "pipeline" or "gradient". By default, the rules above choose.
+        seed: The seed of every random draw.
+        start: An agent, or its file, whose weights the training begins from.
+        timesteps: How many environment steps "td3" or "gradient" takes. By default, the recipe's.
+        hyperparams: A YAML file. It is either an rl-zoo3 file to use in place of `td3.yml` or
+            `gradient.yml`, or a file whose keys overrule those of `pipeline.yml`.
+        env_id: The environment to train on, which also picks the entry of an rl-zoo3 file. By
+            default, the one that suits the chain.
+        noise: The errors of sensors, drive and parameters to train under. By default, the recipe's.
+        tensorboard: Whether to write TensorBoard logs into `out`/tensorboard.
+        command: A command line to record in the agent's `about`.
+        progress: A function that is told how far the run has come, such as `progress_bar()`.
+
+    Returns:
+        The best agent, with its score, its learning curve and the path of its file.
+
+    Raises:
+        InputError: If the arguments contradict each other, `start` does not fit the chain, the
+            hyperparameters cannot be used, or `out` is already in use.
     """
-    job = training_job(chain, seed, as_agent(start), hyperparams, env_id, noise, method, timesteps)
+    job = training_job(
+        chain=chain,
+        seed=seed,
+        start=as_agent(start),
+        hyperparams=hyperparams,
+        env_id=env_id,
+        noise=noise,
+        method=method,
+        timesteps=timesteps,
+    )
     job = dataclasses.replace(job, tensorboard=tensorboard, command=command)
-    return run(job, RunFolder(out or fresh_path("train")), progress)[0]
+    folder = RunFolder(out or fresh_path("train"))
+    return run(job, folder, progress)[0]
 
 
 def transfer(
@@ -71,75 +119,122 @@ def transfer(
     command: str | None = None,
     progress: Progress = silent,
 ) -> list[Stage]:
-    """Carry `start`, by default the shipped agent for `chain`, through the dampings `etas`.
+    """Transfer a trained agent to other dampings, by training it with TD3 on one after another.
 
-    Returns one stage for each of `etas`. Rungs added between them have their folders in `out` too.
+    Each damping is a rung of a ladder, and its best agent starts the next rung. A rung ends once
+    every transition holds and `min_steps` have passed, or else when `budget` is spent. Rungs are
+    added where the jump between two dampings is too wide.
+
+    Args:
+        etas: The dampings (kg/s) to reach, in order.
+        start: The agent to transfer, or its file. By default, the shipped agent for `chain`.
+        out: A new or empty folder, which gets a subfolder for every rung, added ones included. By
+            default, the next free `runs/transfer-N`.
+        chain: The chain whose damping is changed. By default that of `start`, or else the paper's
+            three springs.
+        seed: The seed of every random draw.
+        budget: The most environment steps on one rung.
+        min_steps: The fewest environment steps on one rung. More of them shorten the protocols.
+        hyperparams: An rl-zoo3 file to use in place of the shipped TD3 recipe.
+        command: A command line to record in each agent's `about`.
+        progress: A function that is told how far the run has come, such as `progress_bar()`.
+
+    Returns:
+        One stage for each of `etas`, with that rung's best agent and its score.
+
+    Raises:
+        InputError: If a damping or a budget is out of range, no agent fits the chain, the
+            hyperparameters cannot be used, or `out` is already in use.
     """
     check_chain(chain)
     agent = as_agent(start) or shipped_agent(chain or Chain())
-    job = make_job(chain, seed, agent, hyperparams)
+    job = make_job(chain, seed, start=agent, hyperparams=hyperparams)
     settings: Ladder = {
         "etas": check_etas(etas),
         "budget": whole("budget", budget, 1, MAX_TIMESTEPS),
         "min_steps": whole("min_steps", min_steps, 0, MAX_TIMESTEPS),
     }
     job = dataclasses.replace(job, ladder=settings, command=command)
-    return run(job, RunFolder(out or fresh_path("transfer")), progress)
+    folder = RunFolder(out or fresh_path("transfer"))
+    return run(job, folder, progress)
 
 
 def resume(out: PathLike, progress: Progress = silent) -> list[Stage]:
-    """Finish the run of `train` or `transfer` in `out`, as if it had never stopped."""
+    """Finish an interrupted run of `train` or `transfer`, as if it had never stopped.
+
+    Args:
+        out: The run's folder. If that run is finished already, its results are read again.
+        progress: A function that is told how far the run has come, such as `progress_bar()`.
+
+    Returns:
+        The stages that `transfer` would have returned, or a list with the one stage of `train`.
+
+    Raises:
+        InputError: If the folder has no run, its files are damaged, or another process is using it.
+    """
     folder = RunFolder.to_resume(out, "train")
     return run(folder.load_job(), folder, progress, resumed=True)
 
 
-def rungs_of(job: Job) -> list[tuple[str, bool]]:
-    """The folder of each stage within the run's, and whether the user asked for that stage."""
+class _Rung(NamedTuple):
+    """One stage of a run. A run of `train` has just one, which is saved in the run's own folder."""
+
+    subfolder: str
+    is_requested: bool  # False for a rung that was added between two of the user's
+
+
+def _rungs_of(job: Job) -> list[_Rung]:
     if job.ladder is None or job.start is None:
-        return [("", True)]
-    rungs = ladder(job.settings.chain.replace(eta=job.start.chain.eta), job.ladder["etas"])
+        return [_Rung(subfolder="", is_requested=True)]
+    first_chain = job.settings.chain.replace(eta=job.start.chain.eta)
+    rungs = ladder(first_chain, job.ladder["etas"])
     names = rung_names([eta for eta, _ in rungs])
-    return [(name, asked) for name, (_, asked) in zip(names, rungs, strict=True)]
+    return [_Rung(name, is_requested) for name, (_, is_requested) in zip(names, rungs, strict=True)]
 
 
 def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) -> list[Stage]:
-    rungs = rungs_of(job)
+    """Carry out a job in `folder`, and return the stages that the user asked for."""
+    rungs = _rungs_of(job)
+    last_result = folder.path / rungs[-1].subfolder / RESULT_FILE
     if not resumed:
         folder.check_unused()
-    elif (folder.path / rungs[-1][0] / "result.json").exists():
-        return [Stage.load(folder.path / name) for name, asked in rungs if asked]
+    elif last_result.exists():
+        return [Stage.load(folder.path / rung.subfolder) for rung in rungs if rung.is_requested]
     if job.tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError("TensorBoard is not installed: pip install tensorboard")
 
     with folder.claim():
         if not resumed:
-            folder.check_unused()
+            folder.check_unused()  # again, since another process may have come first
             folder.save_job(job)
         elif has_curriculum(job):
             job = continue_with_td3(job, folder)
         try:
-            trainer = _trainer(job, folder)
+            trainer = _make_trainer(job, folder)
         except InputError:
             if not resumed:
                 folder.discard_job()
             raise
         stages = trainer.run(progress)
         folder.checkpoint.unlink(missing_ok=True)
-    return [stage for stage, (_, asked) in zip(stages, rungs, strict=True) if asked]
+    return [stage for stage, rung in zip(stages, rungs, strict=True) if rung.is_requested]
 
 
-def _trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
-    if job.method != "td3":
-        from gym_bistable.training.pipeline.trainer import PipelineRun
+def _make_trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
+    """Build the trainer of the job's method. Only here is torch imported, which takes seconds."""
+    if job.method == "td3":
+        from gym_bistable.training.sb3.trainer import TD3Trainer
 
-        if job.route is not None:
-            from gym_bistable.training.sb3.handover import hand_over
+        return TD3Trainer(job, folder)
 
-            s = pipeline.stored_pipeline(job.settings.chain, job.route)
-            return PipelineRun(job, folder, s, hand_over)
-        if job.settings.observation != "relative" or job.settings.vary or job.tensorboard:
-            raise InputError("the gradient method has no Paper or Varied id, and no TensorBoard")
-        return PipelineRun(job, folder, pipeline.gradient_only(job.settings.chain, job.recipe))
-    from gym_bistable.training.sb3.trainer import TD3Trainer
+    from gym_bistable.training.pipeline.trainer import PipelineRun
 
-    return TD3Trainer(job, folder)
+    chain = job.settings.chain
+    if job.route is not None:
+        from gym_bistable.training.sb3.handover import hand_over
+
+        return PipelineRun(job, folder, pipeline.stored_pipeline(chain, job.route), hand_over)
+
+    if job.settings.observation != "relative" or job.settings.vary or job.tensorboard:
+        raise InputError("the gradient method has no Paper or Varied id, and no TensorBoard")
+    return PipelineRun(job, folder, pipeline.gradient_only(chain, job.recipe))

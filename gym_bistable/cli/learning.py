@@ -1,4 +1,7 @@
-"""The commands `train` and `transfer`."""
+"""The commands `train` and `transfer`.
+
+They import the training code only when they run, so that `--help` stays quick.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,28 +18,29 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.training.curriculum import BUDGET, MIN_STEPS
 
 if TYPE_CHECKING:
-    from gym_bistable.training.runs.history import Stage
+    from gym_bistable.training.runs.folder import Job
+    from gym_bistable.training.runs.stage import Stage
 
-_out = click.option(
+_out_option = click.option(
     "--out", type=Path, metavar="DIR", help="A new folder; by default one under runs/."
 )
-_seed = click.option("--seed", type=int, default=0, help="One seed gives one result.")
-_resume = click.option(
+_seed_option = click.option("--seed", type=int, default=0, help="The same seed gives the same result.")
+_resume_option = click.option(
     "--resume", is_flag=True, help="Go on with the run in --out, or the latest one."
 )
-_env = click.option(
+_env_option = click.option(
     "--env", "env_id", metavar="ID", help="The environment, whose recipe is then used."
 )
-_hyperparams = click.option(
+_hyperparams_option = click.option(
     "--hyperparams", metavar="FILE", help="Settings in place of the shipped ones."
 )
 
 
 @click.command()
-@_out
-@_seed
+@_out_option
+@_seed_option
 @click.option("--from", "start", metavar="AGENT", help="Start from this agent's weights.")
-@_resume
+@_resume_option
 @click.option(
     "--method",
     type=click.Choice(["td3", "pipeline", "gradient"], case_sensitive=False),
@@ -46,8 +50,8 @@ _hyperparams = click.option(
 @click.option(
     "--timesteps", type=int, metavar="N", help="Run one method, by default TD3, for N steps."
 )
-@_hyperparams
-@_env
+@_hyperparams_option
+@_env_option
 @click.option("--tensorboard", is_flag=True, help="Also log to DIR/tensorboard.")
 @noise_options
 @common_options
@@ -65,27 +69,10 @@ def train(
     Any other chain goes through the pipeline, which imitates planned protocols and then improves on
     them with the simulator's gradients.
     """
-    from gym_bistable.api import training
-    from gym_bistable.envs.task import Noise
-
     if resume:
-        (stage,) = _resumed("train", out, choice, {**options, **noise})
+        stage = _resume("train", out, choice, options | noise)[0]
     else:
-        from gym_bistable.files.folder import OutputFolder, fresh_path
-        from gym_bistable.policies.loading import as_agent
-        from gym_bistable.training.pipeline.settings import Pipeline
-
-        out, options["start"] = out or fresh_path("train"), as_agent(options["start"])
-        recipe = {key: value for key, value in options.items() if key != "tensorboard"}
-        chain = choice.over(training.training_job(**recipe).settings.chain)
-        noisy = Noise(**noise) if noise else None
-        if route := training.training_job(chain, noise=noisy, **recipe).route:
-            OutputFolder(out).check_unused()
-            note(str(Pipeline(**route)))
-        with _resumable("train", out) as progress:
-            stage = training.train(
-                chain, out, noise=noisy, command=command_line(), progress=progress, **options
-            )
+        stage = _start_training(out, choice, noise, **options)
     lines = [
         f"{stage}.",
         f"Saved {stage.path}, with its learning curve beside it.",
@@ -96,7 +83,67 @@ def train(
     return stage.score.complete
 
 
+def _start_training(
+    out: Path | None,
+    choice: ChainChoice,
+    noise_fields: dict[str, Any],
+    start: str | None,
+    tensorboard: bool,
+    **job_options: Any,
+) -> "Stage":
+    """Begin a new run of `train`. `job_options` are further arguments of `training_job`."""
+    from gym_bistable.api import training
+    from gym_bistable.api.jobs import training_job
+    from gym_bistable.files.folder import OutputFolder, fresh_path
+    from gym_bistable.policies.loading import as_agent
+    from gym_bistable.simulation.noise import Noise
+
+    out = out or fresh_path("train")
+    agent = as_agent(start)
+    # The options for the chain change whichever chain the agent, the id or the recipe implies.
+    implied_chain = training_job(start=agent, **job_options).settings.chain
+    chain = choice.over(implied_chain)
+    noise = Noise(**noise_fields) if noise_fields else None
+
+    job = training_job(chain, start=agent, noise=noise, **job_options)
+    if announcement := _announce_method(job, job_options):
+        OutputFolder(out).check_unused()  # first, so that a run that cannot start is not announced
+        note(announcement)
+    with _resumable_progress("train", out) as progress:
+        return training.train(
+            chain,
+            out,
+            start=agent,
+            noise=noise,
+            tensorboard=tensorboard,
+            command=command_line(),
+            progress=progress,
+            **job_options,
+        )
+
+
+def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
+    """Return a line on what the pipeline will do, or on why TD3 runs although nobody named it."""
+    from gym_bistable.api.jobs import LONG_CHAIN
+    from gym_bistable.training.pipeline.settings import Pipeline
+
+    if job.route:
+        return str(Pipeline(**job.route))
+    if any(options[name] is not None for name in ("method", "timesteps", "hyperparams")):
+        return None
+    if job.start is not None:
+        reason = "the pipeline cannot go on from this agent"
+    elif options["env_id"] is not None:
+        reason = "the pipeline does not suit this chain in this environment"
+    elif job.settings.chain.n >= LONG_CHAIN:
+        reason = f"this chain has no limits, and {LONG_CHAIN} or more springs"
+    else:
+        reason = "this chain has no limits, and is lightly damped"
+    return f"TD3: reinforcement learning for {int(job.recipe['n_timesteps']):,} steps, since {reason}."
+
+
 def _advice(stage: "Stage") -> str:
+    """Say what to try next, after a run whose agent does not hold every transition."""
     from gym_bistable.training.runs.folder import PIPELINE
 
     if stage.agent.about["method"] != PIPELINE:
@@ -104,15 +151,17 @@ def _advice(stage: "Stage") -> str:
     miss = next(protocol for protocol in stage.score.transitions if not protocol.holds)
     return (
         f"The budget is spent. `write {miss.start} {miss.target} --method planner` on this chain "
-        f"shows whether that miss can be written. If so, go on with --from {stage.path}."
+        f"shows whether that transition can be written. If so, go on with --from {stage.path}."
     )
 
 
-def _numbers(
+def _parse_numbers(
     context: click.Context, parameter: click.Parameter, text: str | None
 ) -> list[float] | None:
+    if text is None:
+        return None
     try:
-        return None if text is None else [float(part) for part in text.rstrip(", ").split(",")]
+        return [float(part) for part in text.rstrip(", ").split(",")]
     except ValueError:
         raise click.BadParameter(
             f"give numbers between commas, such as 3,4,6, not {text!r}"
@@ -121,56 +170,73 @@ def _numbers(
 
 @click.command()
 @click.option(
-    "--etas", metavar="X,Y,...", callback=_numbers, help="The dampings to reach, in order."
+    "--etas", metavar="X,Y,...", callback=_parse_numbers, help="The dampings to reach, in order."
 )
 @click.option(
-    "--agent", "start", metavar="A", help="The agent to carry; by default the shipped one."
+    "--agent", "start", metavar="A", help="The agent to transfer; by default the shipped one."
 )
-@_out
-@_seed
-@_resume
+@_out_option
+@_seed_option
+@_resume_option
 @click.option("--budget", default=BUDGET, show_default=True, help="The most steps on one rung.")
 @click.option(
     "--min-steps",
     default=MIN_STEPS,
     show_default=True,
-    help="The fewest; more shorten the protocols.",
+    help="The fewest steps on one rung; more shorten the protocols.",
 )
-@_hyperparams
+@_hyperparams_option
 @common_options
 def transfer(
     out: Path | None, resume: bool, choice: ChainChoice, as_json: bool, **options: Any
 ) -> bool:
-    """Carry an agent along a ladder of dampings.
+    """Transfer an agent to other dampings.
 
-    Rungs are added where a jump is too wide. --eta picks the shipped agent to start from.
+    The agent is trained on one damping after another, like the rungs of a ladder. Rungs are added
+    where a jump is too wide. --eta picks the shipped agent to start from.
     """
     if resume:
-        stages = _resumed("transfer", out, choice, options)
+        stages = _resume("transfer", out, choice, options)
     elif options["etas"] is None:
         raise click.UsageError("give the dampings, such as --etas 3,4,6")
     else:
-        from gym_bistable.api import training
-        from gym_bistable.files.folder import fresh_path
-        from gym_bistable.policies.loading import as_agent
-
-        out, options["start"] = out or fresh_path("transfer"), as_agent(options["start"])
-        chain = choice.over(options["start"] and options["start"].chain)
-        with _resumable("transfer", out) as progress:
-            stages = training.transfer(
-                out=out, chain=chain, command=command_line(), progress=progress, **options
-            )
+        stages = _start_transfer(out, choice, **options)
     rows = [
-        (f"{x.eta:g}", x.score, x.ending, f"{x.timesteps:,}", f"{x.seconds:.0f}", x.path)
-        for x in stages
+        (
+            f"{stage.eta:g}",
+            stage.score,
+            stage.ending,
+            f"{stage.timesteps:,}",
+            f"{stage.seconds:.0f}",
+            stage.path,
+        )
+        for stage in stages
     ]
     text = table(["η", "score", "ended by", "steps", "seconds", "agent"], rows)
     report(as_json, {"stages": [stage.to_dict() for stage in stages]}, [text])
     return all(stage.score.complete for stage in stages)
 
 
+def _start_transfer(
+    out: Path | None, choice: ChainChoice, start: str | None, **options: Any
+) -> list["Stage"]:
+    """Begin a new run of `transfer`. `options` are further arguments of `training.transfer`."""
+    from gym_bistable.api import training
+    from gym_bistable.files.folder import fresh_path
+    from gym_bistable.policies.loading import as_agent
+
+    out = out or fresh_path("transfer")
+    agent = as_agent(start)
+    chain = choice.over(agent.chain if agent else None)
+    with _resumable_progress("transfer", out) as progress:
+        return training.transfer(
+            start=agent, out=out, chain=chain, command=command_line(), progress=progress, **options
+        )
+
+
 @contextmanager
-def _resumable(kind: str, out: Path) -> Iterator[Progress]:
+def _resumable_progress(kind: str, out: Path) -> Iterator[Progress]:
+    """Show the progress of a "train" or a "transfer", and after Ctrl-C say how to resume it."""
     try:
         with working("Training") as progress:
             yield progress
@@ -180,30 +246,39 @@ def _resumable(kind: str, out: Path) -> Iterator[Progress]:
         raise
 
 
-def _resumed(
+def _resume(
     kind: str, out: Path | None, choice: ChainChoice, options: dict[str, Any]
 ) -> list["Stage"]:
-    """Options may be repeated, but must say what they said the first time."""
+    """Finish the run in `out`, or else the latest one. `kind` is "train" or "transfer"."""
     from gym_bistable.api import training
     from gym_bistable.training.runs.folder import RunFolder
 
     folder = RunFolder.to_resume(out, kind)
-    job, context = folder.load_job(), click.get_current_context()
-    if (job.ladder is None) != (kind == "train"):
+    job = folder.load_job()
+    stored_kind = "train" if job.ladder is None else "transfer"
+    if stored_kind != kind:
         raise InputError(f"{folder.path} is not a run of `{kind}`")
+    _check_unchanged(job, folder.path, choice, options)
+    with _resumable_progress(kind, folder.path) as progress:
+        return training.resume(folder.path, progress)
+
+
+def _check_unchanged(job: "Job", path: Path, choice: ChainChoice, options: dict[str, Any]) -> None:
+    """Refuse an option beside --resume that differs from what the run was started with."""
     stored = {**vars(job), **vars(job.settings.noise), **(job.ladder or {})}
-    stored |= {"timesteps": job.recipe["n_timesteps"], "chain": job.settings.chain}
+    stored["timesteps"] = job.recipe["n_timesteps"]
     if job.route is not None:
         stored["method"] = "pipeline"
-    given = {
-        k: v
-        for k, v in options.items()
-        if context.get_parameter_source(k) is not ParameterSource.DEFAULT
-    }
-    given |= {"chain": choice.over(job.settings.chain)}
-    for name in given.keys() - {"start", "hyperparams"}:  # the folder has its own copies of these
-        if given[name] != stored[name]:
-            was = "another chain" if name == "chain" else f"{name} {stored[name]}"
-            raise InputError(f"the run in {folder.path} has {was}, which --resume cannot change")
-    with _resumable(kind, folder.path) as progress:
-        return training.resume(folder.path, progress)
+
+    def refuse(original: str) -> InputError:
+        return InputError(f"the run in {path} has {original}, which --resume cannot change")
+
+    if choice.over(job.settings.chain) != job.settings.chain:
+        raise refuse("another chain")
+    context = click.get_current_context()
+    for name, value in options.items():
+        if name in ("start", "hyperparams"):  # the folder has its own copies of these
+            continue
+        was_given = context.get_parameter_source(name) is not ParameterSource.DEFAULT
+        if was_given and value != stored[name]:
+            raise refuse(f"{name} {stored[name]}")

@@ -9,7 +9,10 @@ _LARGEST_FINITE = 1e300
 
 
 class InputError(ValueError):
-    """A setting, a file or a request cannot be used. The message names the cause."""
+    """A setting, a file or a request cannot be used. The message names the cause.
+
+    It is a `ValueError`, and the error that the package's functions raise for bad input.
+    """
 
 
 class NoAgentError(InputError):
@@ -64,7 +67,7 @@ def _is_number(value: object, infinite_ok: bool) -> bool:
         return False
     if abs(value) == math.inf:
         return infinite_ok
-    return bool(abs(value) < _LARGEST_FINITE)
+    return bool(abs(value) < _LARGEST_FINITE)  # type: ignore[operator]
 
 
 def check_keys(keys: Iterable[str], known: Collection[str]) -> None:

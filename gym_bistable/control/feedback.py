@@ -12,31 +12,69 @@ from gym_bistable.physics.states import parse_state
 
 
 class Feedback:
-    """One write of `target`, from rest. `noise` describes the sensors and the model's errors.
+    """Runs an agent on a real rig's sensors, for one write that begins at rest.
 
-    Call `command` once in every `chain.dt`, and apply what it returns until `written` is true.
-    `state` is the estimate of every link's extension, then of every mass's velocity.
+    It estimates the present state from readings that are noisy, late or without velocities, and
+    gives that estimate to the agent. Call `command` once in every `chain.dt`, and apply what it
+    returns until `written` is true. Make a new `Feedback` for each write.
+
+    Args:
+        agent: The agent, on a chain that describes the rig.
+        target: The bits to write, such as "101".
+        noise: The errors and the delay of the sensors, and the errors of the model.
+
+    Attributes:
+        state: The latest estimate: every link's extension (m), and then every mass's velocity
+            (m/s). It is empty before the first reading.
+        written: Whether, by that estimate, the target is written and the drive may be switched off.
+
+    Raises:
+        InputError: If `target` is not a state of the agent's chain.
     """
 
     def __init__(self, agent: Agent, target: str, noise: Noise) -> None:
         parse_state(target, agent.chain.n)
-        self.agent, self.target, self.noise = agent, target, noise
+        self.agent = agent
+        self.target = target
+        self.noise = noise
         self.state: Floats = np.empty(0)
         self.written = False
         self._estimator = Estimator(agent.chain, noise)
-        self._memory = self._last = self.state
+        self._memory: Floats = np.empty(0)  # the estimator's, which it updates in place
+        self._last_command: Floats = np.empty(0)
 
     def command(self, deformations: ArrayLike, velocities: ArrayLike | None = None) -> float:
-        """As `Agent.command`, for the latest reading, which is `noise.delay` steps old."""
+        """Take the latest reading, which is `noise.delay` steps old, and compute the next command.
+
+        Args:
+            deformations: The measured extension (m) of every link, springs first.
+            velocities: The measured velocity (m/s) of every mass. Leave it out if
+                `noise.positions_only` is set.
+
+        Returns:
+            The force (N), or a stage's acceleration (m/s²), to apply for the next `chain.dt`.
+
+        Raises:
+            InputError: If a measurement has the wrong length or is not finite, or `velocities`
+                disagrees with `noise.positions_only`.
+        """
         if (velocities is None) != self.noise.positions_only:
             raise InputError("give velocities if, and only if, the noise is not positions_only")
-        unseen = np.zeros(np.shape(deformations))
-        reading = self.agent.state_of(deformations, unseen if velocities is None else velocities)
-        if len(self.state):
-            (self.state,) = self._estimator.update(self._memory, self._last, reading[None])
-        else:
-            self._memory, (self.state,) = self._estimator.begin(reading[None])
+        if velocities is None:
+            velocities = np.zeros(np.shape(deformations))  # which the estimator ignores
+        self.state = self._estimate(self.agent.state_of(deformations, velocities))
         extensions, speeds = np.split(self.state, 2)
         self.written = self.agent.is_written(extensions, speeds, self.target)
-        self._last = np.array([self.agent.command(extensions, speeds, self.target)])
-        return float(self._last[0])
+        command = self.agent.command(extensions, speeds, self.target)
+        self._last_command = np.array([command])
+        return command
+
+    def _estimate(self, reading: Floats) -> Floats:
+        """Return the estimate of the present state, after one more reading."""
+        readings = reading[None]  # the estimator works on a batch of chains
+        is_first_reading = len(self.state) == 0
+        if is_first_reading:
+            self._memory, estimates = self._estimator.begin(readings)
+        else:
+            estimates = self._estimator.update(self._memory, self._last_command, readings)
+        return estimates[0]

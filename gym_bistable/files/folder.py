@@ -39,6 +39,7 @@ _LIBRARIES = (
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of the installed libraries that affect a result."""
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -53,7 +54,7 @@ def fresh_path(kind: str) -> Path:
 
 
 def has_marker(marker: Path, name: str) -> bool:
-    """Whether `marker` exists. It is an error if it marks its folder for another job."""
+    """Return whether the file `marker` exists. Refuse one that names another job than `name`."""
     if marker.exists() and read_json(marker, FORMAT).get("study") != name:
         raise InputError(
             f"{marker.parent} holds results for another chain or setting: choose another folder"
@@ -62,6 +63,7 @@ def has_marker(marker: Path, name: str) -> bool:
 
 
 def write_marker(marker: Path, name: str, about: Mapping[str, object]) -> None:
+    """Write the file `marker`, which says that its folder belongs to the job `name`."""
     write_json(marker, {"format": FORMAT, "study": name, **about, "versions": versions()})
 
 
@@ -71,6 +73,8 @@ def _is_clutter(name: str) -> bool:
 
 
 class OutputFolder:
+    """A folder for one job's results, which need not exist yet."""
+
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 

@@ -9,7 +9,6 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +21,9 @@ _MEGABYTE = 1_000_000
 # What word processors and web pages put in place of a space and a minus sign.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\u200b\ufeff")
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around text that was copied from a page
+_DOS_END_OF_FILE = "\x1a"
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,23 +32,31 @@ _MARKS = (
 
 
 def read_text(path: PathLike, max_megabytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines and signs."""
+    """Read a file in UTF-8, UTF-16, UTF-32 or cp1252, and make its newlines and signs plain."""
     return decode(path, read_bytes(path, max_megabytes))
 
 
 def read_bytes(path: PathLike, max_megabytes: int) -> bytes:
+    """Read a whole file, or refuse one that is larger than `max_megabytes`."""
     limit = max_megabytes * _MEGABYTE
+    pieces = []
     try:
         with open(path, "rb") as file:  # in pieces, since `read` reserves all that it is asked for
-            raw = b"".join(islice(iter(lambda: file.read(_MEGABYTE), b""), max_megabytes + 1))
+            for _ in range(max_megabytes + 1):
+                piece = file.read(_MEGABYTE)
+                if not piece:
+                    break
+                pieces.append(piece)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    raw = b"".join(pieces)
     if len(raw) > limit:
         raise InputError(f"{path} is larger than the limit of {max_megabytes} MB")
     return raw
 
 
 def decode(path: PathLike, raw: bytes) -> str:
+    """Turn the bytes of a file into text, as `read_text` does. `path` is for messages."""
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError:
@@ -56,14 +64,16 @@ def decode(path: PathLike, raw: bytes) -> str:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY).rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.translate(_TYPOGRAPHY).rstrip(_DOS_END_OF_FILE)
     return _FENCE.sub("", text) if "```" in text else text
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
+    # Without a mark, UTF-16 shows by the zero byte that it gives to every ASCII character.
     head = raw[:200]
     if head.count(0) > len(head) // 3:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -89,15 +99,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write `text` as UTF-8, whole or not at all."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_json(path: PathLike, data: Any) -> None:
+    """Write `data` as indented JSON, whole or not at all."""
     write_text(path, json.dumps(data, indent=2) + "\n")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table as CSV, whole or not at all."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
@@ -106,9 +119,9 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any
 
 
 def read_json(path: PathLike, newest: int) -> dict[str, Any]:
-    """One of our own JSON files, in a format up to `newest`."""
+    """Read one of the package's own JSON files, whose format version may be up to `newest`."""
     try:
-        data = json.loads(read_text(path, 10))
+        data = json.loads(read_text(path, max_megabytes=10))
     except json.JSONDecodeError as error:
         raise InputError(f"{path} is damaged: {error}") from None
     check_format(path, data, newest)

@@ -21,18 +21,28 @@ USUAL_FORCE_NOISE = 0.02
 class Noise:
     """How a real bench differs from the model. All of it is off by default.
 
-    | field | meaning |
-    |---|---|
-    | `position_noise` | standard deviation (m) of each measured position |
-    | `velocity_noise` | standard deviation (m/s) of each measured velocity |
-    | `force_noise` | standard deviation of the command in each step, as a share of its limit |
-    | `spread` | the largest relative error of each parameter, drawn uniformly for each episode |
-    | `delay` | the control steps by which every reading is late |
-    | `positions_only` | whether the sensors give no velocities |
+    With `delay` or `positions_only`, a policy observes an estimate of the present state.
 
-    With either of the last two, a policy observes an estimate of the present state.
-    `spread` acts independently on each spring's strength, on a cubic's `delta0` and `delta1`, on
-    each mass, drag, dashpot, friction, loop and coupling, and on a force's gain.
+    Attributes:
+        position_noise: The standard deviation (m) of each measured position.
+        velocity_noise: The standard deviation (m/s) of each measured velocity.
+        force_noise: The standard deviation of the command in each step, as a share of its limit.
+            It is at most 0.5.
+        spread: The largest relative error of each parameter, at most 0.5. Errors are drawn
+            uniformly and independently for each episode: of each spring's strength, of a cubic's
+            `delta0` and `delta1`, of each mass, drag, dashpot, friction, loop and coupling, and of
+            a force's gain.
+        delay: The number of control steps, at most 20, by which every reading is late.
+        positions_only: Whether the sensors give no velocities.
+
+    Raises:
+        InputError: If a value is negative or too large, or `positions_only` comes with a
+            `velocity_noise`.
+
+    Example:
+        >>> from gym_bistable import Noise
+        >>> Noise(position_noise=1e-4, delay=2).needs_estimate
+        True
     """
 
     position_noise: float = 0.0
@@ -73,6 +83,7 @@ class SelectedNoise(Noise):
     errors: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields, with the names of the errors."""
         return super().to_dict() | {"errors": list(self.errors)}
 
 

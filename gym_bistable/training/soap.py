@@ -25,13 +25,14 @@ class Layer(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The matrix's rows and columns: the inputs with any bias, and the outputs."""
         outputs = len(self.weight) if self.weight.ndim > 1 else self.weight.numel()
         inputs = self.weight.numel() // outputs
         return (inputs if self.bias is None else inputs + 1), outputs
 
     @property
     def parameters(self) -> list[torch.Tensor]:
-        """In the order of the matrix's rows."""
+        """The parameters, in the order of the matrix's rows."""
         return [self.weight] if self.bias is None else [self.bias, self.weight]
 
     def gradient(self) -> torch.Tensor:
@@ -191,10 +192,12 @@ def step_size(step: int, group: Group) -> float:
 
 
 def gathers_covariances(step: int, group: Group) -> bool:
+    """Return whether this update adds its gradient to the covariances."""
     return bool((step - 1) % group["covariance_interval"] == 0)
 
 
 def renews_basis(step: int, group: Group) -> bool:
+    """Return whether this update computes the covariances' eigenvectors again."""
     return bool((step - _FIRST_RENEWAL) % group["basis_interval"] == 0)
 
 

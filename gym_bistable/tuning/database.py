@@ -62,6 +62,7 @@ def redact(url: str) -> str:
 
 
 def is_journal(location: str) -> bool:
+    """Return whether a study's storage is a journal file, and not a database."""
     return "://" not in location and location.endswith(".log")
 
 

@@ -22,7 +22,10 @@ _OPENING = b'{"op_code":'
 
 
 class Journal(BaseJournalBackend):
-    """A record counts once its line has ended. What follows the last such line is dropped."""
+    """Optuna's journal in a file, with one JSON record on each line.
+
+    A record counts once its line has ended. What follows the last such line is dropped.
+    """
 
     def __init__(self, path: str) -> None:
         self._path = path
@@ -30,10 +33,12 @@ class Journal(BaseJournalBackend):
         self._offsets = [0]  # of each record seen so far, and of the next
 
     def read_logs(self, log_number_from: int) -> list[Record]:
+        """Return the records from this number on."""
         with self._open() as file:
             return self._read(file, log_number_from)
 
     def append_logs(self, logs: list[Record]) -> None:
+        """Add records, in place of any unfinished line that a killed process left."""
         text = "".join(json.dumps(log, separators=(",", ":")) + "\n" for log in logs)
         with self._open() as file:
             self._read(file, len(self._offsets) - 1)

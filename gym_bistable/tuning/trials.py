@@ -21,6 +21,7 @@ MIN_RIVALS = 4  # complete trials, before their median means something
 
 
 def trials_in(study: optuna.Study, *states: TrialState) -> list[FrozenTrial]:
+    """Return the study's trials that are in one of these states."""
     return study.get_trials(deepcopy=False, states=states)
 
 
@@ -30,10 +31,12 @@ def first_attempt(trial: FrozenTrial) -> int:
 
 
 def is_baseline(trial: FrozenTrial) -> bool:
+    """Return whether this trial runs the recipe unchanged."""
     return first_attempt(trial) == 0
 
 
 def baseline_attempts(study: optuna.Study) -> list[FrozenTrial]:
+    """Return trial 0, and every retry of it."""
     return [trial for trial in study.get_trials(deepcopy=False) if is_baseline(trial)]
 
 
@@ -60,6 +63,7 @@ class RecipeFirst(optuna.samplers.TPESampler):
     def infer_relative_search_space(
         self, study: optuna.Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
+        """Return the parameters that TPE samples jointly. The baseline has none."""
         if is_baseline(trial):
             return {}
         return super().infer_relative_search_space(study, trial)
@@ -71,6 +75,7 @@ class RecipeFirst(optuna.samplers.TPESampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> object:
+        """Return one parameter's value, which for the baseline is the recipe's."""
         if is_baseline(trial):
             return self.recipe_values[param_name]
         return super().sample_independent(study, trial, param_name, param_distribution)
@@ -83,6 +88,7 @@ class WorseThanMedian(optuna.pruners.BasePruner):
     """
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
+        """Return whether to stop this trial early."""
         step = trial.last_step
         if step is None or step < FIRST_PRUNED_SCORING or is_baseline(trial):
             return False

@@ -64,6 +64,7 @@ class Task:
     pruner: optuna.pruners.BasePruner
 
     def open(self) -> optuna.Study:
+        """Open the study in its storage, and create it if it is new."""
         return optuna.create_study(
             storage=open_storage(self.location),
             study_name=self.name,
@@ -160,6 +161,7 @@ class Worker:
 
     @property
     def is_alive(self) -> bool:
+        """Whether the process is still running, judged by its output being open."""
         return self._listener.is_alive()
 
     def stop(self) -> int:

@@ -41,6 +41,7 @@ class Candidate:
 
     @property
     def agent(self) -> Agent | None:
+        """The policy, if it is an `Agent`."""
         return self.writer if isinstance(self.writer, Agent) else None
 
 
@@ -77,15 +78,17 @@ class History:
 
     @property
     def best_score(self) -> Score | None:
+        """The score that the best policy had while training."""
         return self.ranking[0].score if self.ranking else None
 
     @property
     def success_rate(self) -> float:
-        """Over the last `WINDOW` episodes, where those not yet run count as failures."""
+        """The share of the last `WINDOW` episodes that succeeded, even before that many ran."""
         return sum(self.recent) / WINDOW
 
     @property
     def mastered(self) -> bool:
+        """Whether some policy has held every transition on which it was scored."""
         return self.best_score is not None and self.best_score.complete
 
     @property

@@ -19,14 +19,18 @@ class Writer(typing.Protocol):
     """What can be scored: an `Agent`, or any other policy that offers these members of one."""
 
     @property
-    def chain(self) -> Chain: ...
+    def chain(self) -> Chain:
+        """The chain that the policy drives."""
 
     @property
-    def vary(self) -> Ranges | None: ...
+    def vary(self) -> Ranges | None:
+        """The ranges of the parameters that the policy observes, if it observes any."""
 
-    def on(self, chain: Chain) -> "Writer": ...
+    def on(self, chain: Chain) -> "Writer":
+        """Return the same policy on another chain."""
 
-    def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]: ...
+    def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]:
+        """Run each transition in closed loop, and return its protocol."""
 
 
 def score_while_training(writer: Writer, sample: int = SCORED_WHILE_TRAINING) -> Score:

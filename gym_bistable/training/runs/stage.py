@@ -81,6 +81,9 @@ class Stage:
     def load(cls, folder: Path) -> "Stage":
         """Read the stage in a finished run's or rung's folder, and score its agent again.
 
+        Args:
+            folder: The folder with `agent.npz`, `result.json` and `curve.csv`.
+
         Raises:
             InputError: If the folder has no agent, or one of its files is missing or damaged.
         """
@@ -97,7 +100,14 @@ class Stage:
         return cls(agent, final_score(agent), curve, learning_time, ending, path)
 
     def first(self, column: str) -> dict[str, Any] | None:
-        """Return the curve's first row in which every transition was "solved", or "held"."""
+        """Find when training first succeeded on every transition.
+
+        Args:
+            column: What counts as success: "solved" or "held".
+
+        Returns:
+            The first such row of `curve`, or None if there is none.
+        """
         return next((row for row in self.curve if row[column] == row["total"]), None)
 
     def summary(self) -> dict[str, Any]:

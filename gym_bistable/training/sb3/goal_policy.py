@@ -9,12 +9,16 @@ from stable_baselines3.td3.policies import MultiInputPolicy
 
 
 class GoalOffset(BaseFeaturesExtractor):
+    """A features extractor that gives the offset from the goal, and then the goal itself."""
     def __init__(self, observation_space: spaces.Dict) -> None:
-        super().__init__(observation_space, 2 * spaces.flatdim(observation_space["desired_goal"]))
+        goal_size = spaces.flatdim(observation_space["desired_goal"])
+        super().__init__(observation_space, features_dim=2 * goal_size)
 
     def forward(self, observations: dict[str, torch.Tensor]) -> torch.Tensor:
+        """Return the features (batch, 2 * goal size) of a batch of observations."""
         goal = observations["desired_goal"]
-        return torch.cat([observations["achieved_goal"] - goal, goal], dim=1)
+        offset = observations["achieved_goal"] - goal
+        return torch.cat([offset, goal], dim=1)
 
 
 class GoalOffsetPolicy(MultiInputPolicy):
@@ -22,8 +26,13 @@ class GoalOffsetPolicy(MultiInputPolicy):
 
     To come to rest within the tolerances, the force must all but vanish at the goal. A network
     learns that far sooner where every goal is the origin. A zoo file can name a policy's class,
-    but not that of a features extractor.
+    but not that of a features extractor, which is why this class exists.
+
+    Args:
+        *arguments: The positional arguments of `MultiInputPolicy`.
+        **keywords: Its keyword arguments. Only the default `features_extractor_class` differs.
     """
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **{"features_extractor_class": GoalOffset, **keywords})
+        keywords.setdefault("features_extractor_class", GoalOffset)
+        super().__init__(*arguments, **keywords)

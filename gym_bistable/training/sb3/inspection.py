@@ -1,6 +1,11 @@
-"""Reads a model's real modules, and accepts only what it knows to be SB3's and torch's own.
+"""Finds the layers of a TD3 model, and refuses a model that is not as stock SB3 builds it.
 
-`Accelerate` asks before every update, so these read `vars` rather than walk torch's iterators.
+An `Agent` and the compiled update both replace torch's modules by plain matrices. That is right
+only if no subclass, patch or hook changes what those modules do. `Accelerate` checks before every
+update, so these functions read `vars`, which is faster than torch's iterators.
+
+Throughout, `role` is what an error calls the thing that is checked, such as "the actor". `learns`
+says that the network will be trained, so that hooks on its backward pass matter too.
 """
 
 from collections.abc import Collection
@@ -15,7 +20,7 @@ from torch import nn
 
 ACTIVATIONS: dict[type[nn.Module], str] = {nn.ReLU: "relu", nn.SiLU: "silu", nn.Tanh: "tanh"}
 
-_LIBRARIES = ("stable_baselines3.", "torch.", "gym_bistable.training.soap")
+_TRUSTED_MODULES = ("stable_baselines3.", "torch.", "gym_bistable.training.soap")
 
 
 class Unsupported(Exception):
@@ -35,82 +40,101 @@ def _methods(kind: type) -> frozenset[str]:
 
 
 def check_kind(thing: object, kinds: Collection[type], role: str) -> None:
-    """`thing` is of exactly one of `kinds`, and has replaced none of its methods."""
+    """Refuse `thing` unless its class is exactly one of `kinds`, and no method is patched."""
     if type(thing) not in kinds:
         raise Unsupported(f"{role} has a {type(thing).__name__} where SB3's usual part is expected")
-    if not (methods := _methods(cast(type, type(thing)))).isdisjoint(vars(thing)):
-        raise Unsupported(f"{role} has a {min(methods.intersection(vars(thing)))} of its own")
+    methods = _methods(cast(type, type(thing)))
+    if not methods.isdisjoint(vars(thing)):
+        patched = min(methods.intersection(vars(thing)))
+        raise Unsupported(f"{role} has a {patched} of its own")
 
 
 def check_methods(thing: object, *names: str) -> None:
-    """Neither a subclass nor a patch has replaced these methods."""
+    """Refuse `thing` if a subclass or a patch has replaced any of these methods."""
     for name in names:
-        home = getattr(getattr(thing, name), "__globals__", {}).get("__name__", "")
-        if not home.startswith(_LIBRARIES):
+        method = getattr(thing, name)
+        defining_module = getattr(method, "__globals__", {}).get("__name__", "")
+        if not defining_module.startswith(_TRUSTED_MODULES):
             kind = thing if isinstance(thing, type) else type(thing)
             raise Unsupported(f"{kind.__name__}.{name} has been replaced")
 
 
-def _parts(module: nn.Module, kinds: Collection[type], role: str, learns: bool) -> list[nn.Module]:
-    """The submodules of a module that does only what its class does."""
+def _check_module(module: nn.Module, kinds: Collection[type], role: str, learns: bool) -> None:
+    """Refuse a module that is not one of `kinds`, or that has hooks or tensors added to it."""
     check_kind(module, kinds, role)
-    own = vars(module)
-    backward = learns and (own["_backward_hooks"] or own["_backward_pre_hooks"])
-    if own["_forward_hooks"] or own["_forward_pre_hooks"] or backward:
+    attributes = vars(module)
+    forward_hooks = attributes["_forward_hooks"] or attributes["_forward_pre_hooks"]
+    backward_hooks = attributes["_backward_hooks"] or attributes["_backward_pre_hooks"]
+    if forward_hooks or (learns and backward_hooks):
         raise Unsupported(f"{role} has a hook")
-    expected = 2 if type(module) is nn.Linear else 0
-    if len(own["_parameters"]) != expected or own["_buffers"]:
+    n_parameters = 2 if type(module) is nn.Linear else 0  # a weight and a bias
+    if len(attributes["_parameters"]) != n_parameters or attributes["_buffers"]:
         raise Unsupported(f"{role} has tensors other than its layers' weights and biases")
-    return list(own["_modules"].values())
+
+
+def _checked_children(module: nn.Module, kind: type, role: str, learns: bool) -> list[nn.Module]:
+    """Check that `module` is a plain `kind`, and return its submodules."""
+    _check_module(module, (kind,), role, learns)
+    return list(vars(module)["_modules"].values())
 
 
 def _networks(owner: nn.Module, kind: type, role: str, learns: bool) -> list[nn.Module]:
-    extractor, *networks = _parts(owner, (kind,), role, learns)
+    """Return the networks of an actor or a critic, whose features extractor may only flatten."""
+    extractor, *networks = _checked_children(owner, kind, role, learns)
     if type(extractor) is not FlattenExtractor:
         raise Unsupported(f"{role} has a features extractor")
-    for part in _parts(extractor, (FlattenExtractor,), role, learns):
-        _parts(part, (nn.Flatten,), role, learns)
+    for child in _checked_children(extractor, FlattenExtractor, role, learns):
+        _check_module(child, (nn.Flatten,), role, learns)
     return networks
 
 
 def _layers(modules: list[nn.Module], role: str, learns: bool) -> Layers:
+    """Read modules that must alternate between a linear layer and one kind of activation."""
     for place, module in enumerate(modules):
-        if place % 2 and type(module) not in ACTIVATIONS:
+        if place % 2 == 0:
+            _check_module(module, (nn.Linear,), role, learns)
+            if vars(module)["_parameters"]["bias"] is None:
+                raise Unsupported(f"{role} has a layer without a bias")
+        elif type(module) in ACTIVATIONS:
+            _check_module(module, ACTIVATIONS, role, learns)
+        else:
             raise Unsupported(
                 f"{role} has {type(module).__name__} between its layers, "
                 "where activation_fn must be ReLU, SiLU or Tanh"
             )
-        _parts(module, ACTIVATIONS if place % 2 else (nn.Linear,), role, learns)
-        if not place % 2 and vars(module)["_parameters"]["bias"] is None:
-            raise Unsupported(f"{role} has a layer without a bias")
-    kinds = {ACTIVATIONS[type(module)] for module in modules[1::2]} or {"relu"}
-    if len(kinds) > 1 or len(modules) % 2 == 0:
+    activations = {ACTIVATIONS[type(module)] for module in modules[1::2]}
+    ends_with_linear = len(modules) % 2 == 1
+    if len(activations) > 1 or not ends_with_linear:
         raise Unsupported(f"{role} does not have one activation between each two layers")
-    return Layers(cast(list[nn.Linear], modules[::2]), kinds.pop())
+    activation = activations.pop() if activations else "relu"  # a single layer never uses it
+    return Layers(cast(list[nn.Linear], modules[::2]), activation)
 
 
 def actor_layers(actor: Actor, learns: bool = False) -> Layers:
-    """All but the final tanh. If the actor `learns`, its backward pass must be plain too."""
+    """Return the actor's layers, without the tanh that ends them."""
     role = "the actor"
-    if len(networks := _networks(actor, Actor, role, learns)) != 1:
+    networks = _networks(actor, Actor, role, learns)
+    if len(networks) != 1:
         raise Unsupported(f"{role} has modules beside its network")
-    *modules, squash = _parts(networks[0], (nn.Sequential,), role, learns)
-    _parts(squash, (nn.Tanh,), role, learns)
+    *modules, final_tanh = _checked_children(networks[0], nn.Sequential, role, learns)
+    _check_module(final_tanh, (nn.Tanh,), role, learns)
     return _layers(modules, role, learns)
 
 
 def critic_layers(critic: ContinuousCritic, learns: bool = False) -> list[Layers]:
+    """Return the layers of each of the critic's Q-networks."""
     role = "a critic"
     if _networks(critic, ContinuousCritic, role, learns) != critic.q_networks:
         raise Unsupported(f"{role} has modules beside its networks")
-    return [
-        _layers(_parts(network, (nn.Sequential,), role, learns), role, learns)
-        for network in critic.q_networks
-    ]
+    layers = []
+    for network in critic.q_networks:
+        modules = _checked_children(network, nn.Sequential, role, learns)
+        layers.append(_layers(modules, role, learns))
+    return layers
 
 
 def check_acting(model: TD3) -> None:
-    """The model's action is its actor's output for the observation, as they are."""
+    """Refuse a model that changes the observation before its actor, or the action after it."""
     policy = model.policy
     check_methods(model, "predict")
     check_methods(policy, "predict", "_predict", "obs_to_tensor", "scale_action", "unscale_action")
@@ -120,5 +144,7 @@ def check_acting(model: TD3) -> None:
     if nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks:
         raise Unsupported("torch has a hook on every module")
     for space in (model.action_space, policy.action_space):
-        if [*getattr(space, "low", ()), *getattr(space, "high", ())] != [-1, 1]:
+        low = list(getattr(space, "low", ()))
+        high = list(getattr(space, "high", ()))
+        if low != [-1] or high != [1]:
             raise Unsupported("the action is not one number in [-1, 1]")

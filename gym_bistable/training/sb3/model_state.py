@@ -1,7 +1,7 @@
 """Everything that a TD3 run needs to go on exactly as it would have, as plain arrays."""
 
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,103 +13,145 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.npz import Arrays, under
-from gym_bistable.training.sb3.attribute_state import opaque, pack_attributes, restore_attributes
+from gym_bistable.training.sb3.attribute_state import pack_attributes, restore_attributes, unstorable_attributes
 from gym_bistable.training.sb3.callback_tree import descendants
 from gym_bistable.training.sb3.vec_env import batches_of
 from gym_bistable.training.sb3.wrappers import WATCHERS, library_name, wrappers_of
 
 _COUNTERS = ("num_timesteps", "_n_updates", "_episode_num", "learning_starts")
-_BUFFER = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_BUFFER_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+_TRAINED_NETWORKS = ("actor", "critic")
 
 
 def check_resumable(model: TD3) -> None:
-    """Refuse a model with state that a checkpoint cannot hold."""
-    if (kind := type(model.replay_buffer)) not in (ReplayBuffer, NStepReplayBuffer):
-        _refuse(f"a {kind.__name__}")
-    for _, part in _stateful(model):
-        if names := opaque(part):
-            _refuse(f"{type(part).__name__}.{names[0]}")
+    """Refuse a model with state that a checkpoint cannot store."""
+    buffer_class = type(model.replay_buffer)
+    if buffer_class not in (ReplayBuffer, NStepReplayBuffer):
+        raise _unstorable_error(f"a {buffer_class.__name__}")
+    for owner in _wrappers_and_noises(model).values():
+        if names := unstorable_attributes(owner):
+            raise _unstorable_error(f"{type(owner).__name__}.{names[0]}")
 
 
-def _refuse(what: str) -> None:
-    raise InputError(
+def _unstorable_error(what: str) -> InputError:
+    return InputError(
         f"a checkpoint cannot hold {what}, so the run could not be resumed: "
         "give these hyperparameters to rl_zoo3.train"
     )
 
 
-def _stateful(model: TD3) -> Iterator[tuple[str, object]]:
-    """The wrappers and the action noises, each with its name in a checkpoint."""
+def _wrappers_and_noises(model: TD3) -> dict[str, object]:
+    """Return the wrappers that affect training, and the action noises, by their stored names."""
     assert model.env is not None
-    wrappers = (x for x in wrappers_of(model.env) if library_name(x) not in WATCHERS)
-    yield from ((f"wrapper{i}", wrapper) for i, wrapper in enumerate(wrappers))
-    if (noise := model.action_noise) is not None:
-        noises = noise.noises if isinstance(noise, VectorizedActionNoise) else [noise]
-        yield from ((f"noise{i}", own) for i, own in enumerate(noises))
+    wrappers = [each for each in wrappers_of(model.env) if library_name(each) not in WATCHERS]
+    owners = {f"wrapper{index}": wrapper for index, wrapper in enumerate(wrappers)}
+    if isinstance(model.action_noise, VectorizedActionNoise):
+        for index, noise in enumerate(model.action_noise.noises):
+            owners[f"noise{index}"] = noise
+    elif model.action_noise is not None:
+        owners["noise0"] = model.action_noise
+    return owners
 
 
-def _parts(model: TD3, callbacks: Sequence[BaseCallback]) -> dict[str, object]:
-    nested = (x for callback in callbacks for x in descendants(callback))
-    return dict(_stateful(model)) | {f"callback{i}": x for i, x in enumerate(nested)}
+def _attribute_owners(model: TD3, callbacks: Sequence[BaseCallback]) -> dict[str, object]:
+    """Return every object whose attributes a checkpoint stores, by its stored name."""
+    owners = _wrappers_and_noises(model)
+    nested = [each for callback in callbacks for each in descendants(callback)]
+    for index, callback in enumerate(nested):
+        owners[f"callback{index}"] = callback
+    return owners
 
 
 def pack_model(model: TD3, callbacks: Sequence[BaseCallback]) -> tuple[dict[str, Any], Arrays]:
-    """The state of a model, and the plain attributes of the recipe's `callbacks`."""
+    """Return the state of a model and of the recipe's `callbacks`, as JSON and named arrays."""
     check_resumable(model)  # again: a wrapper may have gained attributes
     buffer = model.replay_buffer
     assert buffer is not None
     assert model.env is not None
-    arrays = {f"policy.{k}": tensor.numpy() for k, tensor in model.policy.state_dict().items()}
-    for name in ("actor", "critic"):
-        for i, state in getattr(model, name).optimizer.state_dict()["state"].items():
-            arrays |= {f"optimizer.{name}.{i}.{key}": np.asarray(x) for key, x in state.items()}
-    # With `optimize_memory_usage`, the last step's outcome is in the next row of `observations`.
-    rows = buffer.size() + buffer.optimize_memory_usage
-    arrays |= {f"buffer.{x}": getattr(buffer, x)[:rows] for x in _BUFFER if hasattr(buffer, x)}
-    for i, batch in enumerate(batches_of(model.env)):
-        arrays |= {f"env{i}.{name}": array for name, array in batch.to_arrays().items()}
-    kind, keys, *rest = np.random.get_state()
-    arrays |= {"last_obs": np.asarray(model._last_obs), "torch_rng": torch.get_rng_state().numpy()}
-    state = {
-        **{name: getattr(model, name) for name in _COUNTERS},
-        "buffer": [buffer.pos, buffer.full],
-        "numpy_rng": [kind, np.array(keys).tolist(), *rest],
-        "python_rng": random.getstate(),
-        "action_rng": model.action_space.np_random.bit_generator.state,
-        "parts": {name: pack_attributes(x) for name, x in _parts(model, callbacks).items()},
-    }
+
+    arrays = _pack_networks(model) | _pack_buffer(buffer)
+    for index, batch in enumerate(batches_of(model.env)):
+        for name, array in batch.to_arrays().items():
+            arrays[f"env{index}.{name}"] = array
+    arrays["last_obs"] = np.asarray(model._last_obs)
+    arrays["torch_rng"] = torch.get_rng_state().numpy()
+
+    state = {name: getattr(model, name) for name in _COUNTERS}
+    state["buffer"] = [buffer.pos, buffer.full]
+    algorithm, keys, *position = np.random.get_state()
+    state["numpy_rng"] = [algorithm, np.array(keys).tolist(), *position]
+    state["python_rng"] = random.getstate()
+    state["action_rng"] = model.action_space.np_random.bit_generator.state
+    owners = _attribute_owners(model, callbacks)
+    state["parts"] = {name: pack_attributes(owner) for name, owner in owners.items()}
     return state, arrays
+
+
+def _pack_networks(model: TD3) -> dict[str, Any]:
+    """Return the weights of every network, and the state of both optimisers."""
+    arrays = {}
+    for key, tensor in model.policy.state_dict().items():
+        arrays[f"policy.{key}"] = tensor.numpy()
+    for network in _TRAINED_NETWORKS:
+        optimizer = getattr(model, network).optimizer
+        for index, moments in optimizer.state_dict()["state"].items():
+            for key, moment in moments.items():
+                arrays[f"optimizer.{network}.{index}.{key}"] = np.asarray(moment)
+    return arrays
+
+
+def _pack_buffer(buffer: ReplayBuffer) -> dict[str, Any]:
+    """Return the rows of the replay buffer that are in use."""
+    n_rows = buffer.size()
+    if buffer.optimize_memory_usage:
+        n_rows += 1  # the last step's outcome is in the next row of `observations`
+    return {f"buffer.{name}": getattr(buffer, name)[:n_rows] for name in _array_names(buffer)}
+
+
+def _array_names(buffer: ReplayBuffer) -> list[str]:
+    return [name for name in _BUFFER_ARRAYS if hasattr(buffer, name)]
 
 
 def restore_model(
     model: TD3, callbacks: Sequence[BaseCallback], state: Mapping[str, Any], arrays: Arrays
 ) -> None:
-    """An array or a part that an older checkpoint lacks stays as a reset left it."""
+    """Put back what `pack_model` returned. What an older checkpoint lacks is left as it is."""
     buffer = model.replay_buffer
     assert buffer is not None
     assert model.env is not None
-    model.policy.load_state_dict({k: torch.tensor(v) for k, v in under("policy.", arrays).items()})
-    for name in ("actor", "critic"):
-        moments: dict[int, dict[str, torch.Tensor]] = {}
-        for label, array in under(f"optimizer.{name}.", arrays).items():
-            index, key = label.split(".")
-            moments.setdefault(int(index), {})[key] = torch.tensor(array)
-        optimizer = getattr(model, name).optimizer
-        optimizer.load_state_dict({**optimizer.state_dict(), "state": moments})
+
+    _restore_networks(model, arrays)
     buffer.pos, buffer.full = state["buffer"]
-    for name in (x for x in _BUFFER if hasattr(buffer, x)):
-        array = arrays[f"buffer.{name}"]
-        getattr(buffer, name)[: len(array)] = array
-    for i, batch in enumerate(batches_of(model.env)):
-        batch.load_arrays(under(f"env{i}.", arrays))
-    for name, thing in _parts(model, callbacks).items():
-        restore_attributes(thing, state.get("parts", {}).get(name, {}))
+    for name in _array_names(buffer):
+        rows = arrays[f"buffer.{name}"]
+        getattr(buffer, name)[: len(rows)] = rows
+    for index, batch in enumerate(batches_of(model.env)):
+        batch.load_arrays(under(f"env{index}.", arrays))
+    stored_attributes = state.get("parts", {})
+    for name, owner in _attribute_owners(model, callbacks).items():
+        restore_attributes(owner, stored_attributes.get(name, {}))
     for name in _COUNTERS:
         setattr(model, name, state[name])
     model._last_obs = arrays["last_obs"]
+    _restore_random_generators(model, state, arrays)
+
+
+def _restore_networks(model: TD3, arrays: Arrays) -> None:
+    weights = {key: torch.tensor(array) for key, array in under("policy.", arrays).items()}
+    model.policy.load_state_dict(weights)
+    for network in _TRAINED_NETWORKS:
+        moments: dict[int, dict[str, torch.Tensor]] = {}
+        for label, array in under(f"optimizer.{network}.", arrays).items():
+            index, key = label.split(".")
+            moments.setdefault(int(index), {})[key] = torch.tensor(array)
+        optimizer = getattr(model, network).optimizer
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": moments})
+
+
+def _restore_random_generators(model: TD3, state: Mapping[str, Any], arrays: Arrays) -> None:
     torch.set_rng_state(torch.tensor(arrays["torch_rng"]))
     np.random.set_state(tuple(state["numpy_rng"]))
     if "python_rng" in state:
-        version, keys, spare = state["python_rng"]
-        random.setstate((version, tuple(keys), spare))
+        version, keys, spare_gaussian = state["python_rng"]
+        random.setstate((version, tuple(keys), spare_gaussian))
     model.action_space.np_random.bit_generator.state = state["action_rng"]

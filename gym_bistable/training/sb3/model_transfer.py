@@ -1,4 +1,4 @@
-"""What carries a trained SB3 model over to other physics, whatever its algorithm."""
+"""Prepares a trained SB3 model, of any algorithm, to go on learning on another chain."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,21 +13,28 @@ from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
+_ROUNDING_MARGIN = 1.001
+
 
 def has_learned(model: BaseAlgorithm) -> bool:
     """Return whether a model was trained, or was given trained weights."""
     # `set_parameters` brings the optimisers' state, if there was any, but no count of updates.
     owners = (model.policy, *model.policy.children())
-    optimisers = [owner.optimizer for owner in owners if hasattr(owner, "optimizer")]
+    optimisers: list[Any] = [owner.optimizer for owner in owners if hasattr(owner, "optimizer")]
     if model._n_updates or any(optimiser.state for optimiser in optimisers):
         return True
-    return type(model.policy) is TD3Policy and _has_left_initial_range(model.policy.actor)
+    policy = model.policy
+    return type(policy) is TD3Policy and _has_left_initial_range(policy.actor)
 
 
 def _has_left_initial_range(network: nn.Module) -> bool:
     """Return whether any weight is larger than torch draws for a new layer."""
-    layers = [layer for layer in network.modules() if type(layer) is nn.Linear]
-    return any(layer.weight.abs().max() > 1.001 / math.sqrt(layer.in_features) for layer in layers)
+    for layer in network.modules():
+        if type(layer) is nn.Linear:
+            initial_bound = _ROUNDING_MARGIN / math.sqrt(layer.in_features)
+            if layer.weight.abs().max() > initial_bound:
+                return True
+    return False
 
 
 def restart_episodes(model: BaseAlgorithm) -> None:

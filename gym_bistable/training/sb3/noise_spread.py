@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import (
+    ActionNoise,
     NormalActionNoise,
     OrnsteinUhlenbeckActionNoise,
     VectorizedActionNoise,
@@ -13,12 +14,26 @@ from stable_baselines3.common.noise import (
 
 from gym_bistable.common.errors import real
 
+_SMALLEST_SIGMA = 1e-12  # a log scale cannot reach zero
+
 
 class NoiseSpread(BaseCallback):
-    """Spreads the noise evenly on a log scale, from `lowest` up to the model's own.
+    """A callback that gives each parallel environment its own strength of action noise.
+
+    The standard deviations are spread evenly on a log scale, from `lowest` up to the model's own.
 
     Strong noise finds the way over the barriers. But one step of it changes the last mass's speed
     by several tolerances, so at low damping only the quiet environments ever come to rest.
+
+    It needs several environments, and normal or Ornstein-Uhlenbeck noise. Otherwise it warns, and
+    does nothing.
+
+    Args:
+        lowest: The standard deviation in the quietest environment, as a share of the largest
+            command.
+
+    Raises:
+        InputError: If `lowest` is not a positive number.
     """
 
     def __init__(self, lowest: float) -> None:
@@ -28,7 +43,7 @@ class NoiseSpread(BaseCallback):
     def _on_training_start(self) -> None:
         noise = getattr(self.model, "action_noise", None)
         if not isinstance(noise, VectorizedActionNoise) or not isinstance(
-            base := noise.base_noise, NormalActionNoise | OrnsteinUhlenbeckActionNoise
+            noise.base_noise, NormalActionNoise | OrnsteinUhlenbeckActionNoise
         ):
             warnings.warn(
                 "NoiseSpread does nothing: it needs several environments, and normal or "
@@ -36,12 +51,14 @@ class NoiseSpread(BaseCallback):
                 stacklevel=2,
             )
             return
-        highest = np.maximum(base._sigma, 1e-12)
-        noises = [copy.deepcopy(base) for _ in range(noise.n_envs)]
-        sigmas = np.geomspace(np.minimum(self.lowest, highest), highest, noise.n_envs)
-        for own, sigma in zip(noises, sigmas, strict=True):
-            own._sigma = sigma
-        noise.noises = list(noises)
+        highest = np.maximum(noise.base_noise._sigma, _SMALLEST_SIGMA)
+        lowest = np.minimum(self.lowest, highest)
+        noises: list[ActionNoise] = []
+        for sigma in np.geomspace(lowest, highest, noise.n_envs):
+            env_noise = copy.deepcopy(noise.base_noise)
+            env_noise._sigma = sigma
+            noises.append(env_noise)
+        noise.noises = noises
 
     def _on_step(self) -> bool:
         return True

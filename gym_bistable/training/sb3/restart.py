@@ -12,12 +12,12 @@ from stable_baselines3.common.policies import BaseModel
 from gym_bistable.common.errors import whole
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 
-_WINDOW = 30_000  # the steps whose episodes are judged
-_GOOD_ENOUGH = 0.95
+_JUDGED_STEPS = 30_000  # the success rate counts the episodes that ended in this many recent steps
+_GOOD_SUCCESS_RATE = 0.95
 
 
 class Restart(BaseCallback):
-    """Draws new networks after `after` steps, if over 5% of recent episodes ran out of time.
+    """A callback that gives TD3 new, random networks once, if over 5% of recent episodes failed.
 
     Now and then a run gives up on the spring at the wall for some targets. It rests with the other
     bits right, where a single push costs more than it gains, so the critics rate resting best and
@@ -25,6 +25,12 @@ class Restart(BaseCallback):
 
     A run that took no random first steps is left alone, since it began from a trained agent. So is
     one that is more than half over. Frozen layers keep their weights.
+
+    Args:
+        after: The number of environment steps at which the run is judged.
+
+    Raises:
+        InputError: If `after` is not a positive whole number.
     """
 
     model: TD3
@@ -47,25 +53,35 @@ class Restart(BaseCallback):
 
     def _on_step(self) -> bool:
         model = self.model
-        due = 0 <= model.num_timesteps - self.after < model.n_envs
-        allowed = model.learning_starts > 0 and 2 * self.after <= model._total_timesteps
-        if due and allowed and _success_rate(self._buffer) < _GOOD_ENOUGH:
-            _renew(model.actor, model.actor_target)
-            _renew(model.critic, model.critic_target)
+        is_due = 0 <= model.num_timesteps - self.after < model.n_envs
+        began_untrained = model.learning_starts > 0
+        has_time_left = 2 * self.after <= model._total_timesteps
+        may_restart = is_due and began_untrained and has_time_left
+        if may_restart and _recent_success_rate(self._buffer) < _GOOD_SUCCESS_RATE:
+            _reinitialise(model.actor, model.actor_target)
+            _reinitialise(model.critic, model.critic_target)
         return True
 
 
-def _success_rate(buffer: ReplayBuffer) -> float:
-    """From the replay buffer, which a resumed run has whole."""
-    rows = buffer.pos - 1 - np.arange(min(buffer.size(), _WINDOW // buffer.n_envs))
-    return float(1 - buffer.timeouts[rows].sum() / max(1, buffer.dones[rows].sum()))
+def _recent_success_rate(buffer: ReplayBuffer) -> float:
+    """Return the share of recent episodes that did not run out of time.
+
+    It reads the replay buffer and not SB3's statistics, since only the buffer survives a resume.
+    """
+    n_rows = min(buffer.size(), _JUDGED_STEPS // buffer.n_envs)
+    recent_rows = buffer.pos - 1 - np.arange(n_rows)
+    n_failed = buffer.timeouts[recent_rows].sum()
+    n_ended = buffer.dones[recent_rows].sum()
+    return float(1 - n_failed / max(1, n_ended))
 
 
-def _renew(network: BaseModel, target: BaseModel) -> None:
+def _reinitialise(network: BaseModel, target: BaseModel) -> None:
+    """Draw new weights for the layers that are not frozen, and reset the target and optimiser."""
     for layer in network.modules():
-        own = list(layer.parameters(recurse=False))
-        frozen = not all(parameter.requires_grad for parameter in own)
-        if not frozen and callable(reset := getattr(layer, "reset_parameters", None)):
+        parameters = layer.parameters(recurse=False)
+        is_frozen = not all(parameter.requires_grad for parameter in parameters)
+        reset = getattr(layer, "reset_parameters", None)
+        if callable(reset) and not is_frozen:
             reset()
     target.load_state_dict(network.state_dict())
     network.optimizer.state.clear()

@@ -29,20 +29,29 @@ UNTIL_STOPPED = 10**15  # steps, where a callback ends the run
 
 
 class _Manager(ExperimentManager):
-    """Takes its recipe from a `Job`, and writes no file."""
+    """An experiment manager that takes its recipe from a `Job`, and writes no file."""
 
     def __init__(self, job: Job) -> None:
-        options: dict[str, Any] = {"eval_freq": -1, "verbose": 0, "device": "cpu"}
-        super().__init__(argparse.Namespace(), "td3", job.env_id, "", seed=job.seed, **options)
+        super().__init__(
+            args=argparse.Namespace(),
+            algo="td3",
+            env_id=job.env_id,
+            log_folder="",
+            seed=job.seed,
+            eval_freq=-1,
+            verbose=0,
+            device="cpu",
+        )
         self.job = job
 
     def read_hyperparameters(self) -> tuple[Recipe, Recipe]:
-        # The zoo lays these over the id's own arguments, none of which may survive.
+        # Gymnasium merges these with the id's own arguments, so each of those is overruled here.
         settings = self.job.settings
         keywords = {"chain": None, **settings.keywords()}
         if "max_steps" in IDS[self.job.env_id]:
             keywords["max_steps"] = settings.chain.max_steps
-        return copy.deepcopy(self.job.recipe) | {"env_kwargs": keywords}, {}
+        recipe = copy.deepcopy(self.job.recipe) | {"env_kwargs": keywords}
+        return recipe, {}
 
     def create_log_folder(self) -> None:
         pass
@@ -56,27 +65,43 @@ class _Manager(ExperimentManager):
     def _preprocess_action_noise(
         self, hyperparams: Recipe, saved_hyperparams: Recipe, env: VecEnv
     ) -> Recipe:
-        """The zoo's last look at the model's arguments, when `policy_kwargs` is no longer text."""
+        """Also give the networks the shape of the job's starting agent, if it has one.
+
+        This is the zoo's last hook before it builds the model, when `policy_kwargs` is a dict.
+        """
         if self.job.start is not None:
-            asked = hyperparams.get("policy_kwargs") or {}
-            recipes = [*read_recipes(TD3_FILE).values(), *read_recipes(PLAIN_FILE).values()]
-            shipped = [recipe["policy_kwargs"] for recipe in recipes]
-            chosen = self.job.recipe.get("policy_kwargs") not in shipped
-            hyperparams["policy_kwargs"] = _fitted(asked, self.job.start, chosen)
+            hyperparams["policy_kwargs"] = _fit_policy_kwargs(
+                asked=hyperparams.get("policy_kwargs") or {},
+                agent=self.job.start,
+                is_users_choice=_has_own_policy_kwargs(self.job.recipe),
+            )
         return super()._preprocess_action_noise(hyperparams, saved_hyperparams, env)
 
 
-def _fitted(asked: Mapping[str, Any], agent: Agent, chosen: bool) -> dict[str, object]:
-    """`asked`, with the shape of the agent's networks. It warns if another was `chosen`."""
-    shape, asked = shape_of(agent), dict(asked)
+def _has_own_policy_kwargs(recipe: Recipe) -> bool:
+    """Return whether the recipe's `policy_kwargs` differ from those of every shipped recipe."""
+    shipped = [*read_recipes(TD3_FILE).values(), *read_recipes(PLAIN_FILE).values()]
+    return recipe.get("policy_kwargs") not in [entry["policy_kwargs"] for entry in shipped]
+
+
+def _fit_policy_kwargs(
+    asked: Mapping[str, Any], agent: Agent, is_users_choice: bool
+) -> dict[str, object]:
+    """Return the `asked` policy_kwargs, changed so that the agent's weights fit the networks.
+
+    It warns if that overrules something that the user chose.
+    """
+    shape = shape_of(agent)
+    asked = dict(asked)
     if asked.get("net_arch") is not None:
-        actor, critic = get_actor_critic_arch(asked["net_arch"])
-        asked["net_arch"] = {"pi": actor, "qf": critic}
-        if chosen and not agent.critics:
-            shape["net_arch"]["qf"] = critic
+        actor_widths, critic_widths = get_actor_critic_arch(asked["net_arch"])
+        asked["net_arch"] = {"pi": actor_widths, "qf": critic_widths}
+        if is_users_choice and not agent.critics:
+            shape["net_arch"]["qf"] = critic_widths
     if not agent.critics:
         shape["n_critics"] = asked.get("n_critics", 2)
-    if chosen and (overruled := [k for k, v in shape.items() if asked.get(k, v) != v]):
+    overruled = [key for key, needed in shape.items() if asked.get(key, needed) != needed]
+    if is_users_choice and overruled:
         warnings.warn(
             f"the recipe's {' and '.join(overruled)} cannot hold the starting agent's weights: "
             "the run uses the agent's own",
@@ -86,7 +111,7 @@ def _fitted(asked: Mapping[str, Any], agent: Agent, chosen: bool) -> dict[str, o
 
 
 def make_model(job: Job) -> tuple[TD3, list[BaseCallback]]:
-    """A seeded, untrained model, and the callbacks that the recipe names."""
+    """Return a seeded, untrained model, and the callbacks that the recipe names."""
     with redirect_stdout(io.StringIO()):
         manager = _Manager(job)
         try:
@@ -95,23 +120,24 @@ def make_model(job: Job) -> tuple[TD3, list[BaseCallback]]:
             cause = f"{type(error).__name__}: {error}"
             raise InputError(f"rl-zoo3 cannot use these hyperparameters: {cause}") from error
     assert isinstance(model, TD3)
-    agent_from_model(model)  # refuses what an agent cannot hold
+    agent_from_model(model)  # only to refuse a model that cannot be exported as an `Agent`
     model.set_logger(Logger(None, []))
     return model, manager.callbacks
 
 
 def log_to_tensorboard(model: TD3, folder: Path) -> None:
+    """Have the model write TensorBoard logs into `folder`/tensorboard."""
     model.set_logger(configure(str(folder / "tensorboard"), ["tensorboard"]))
 
 
 def learn(model: TD3, steps: int, callbacks: list[BaseCallback]) -> None:
-    """`model.learn` on one thread, with denormals flushed: the fastest for small networks."""
+    """Run `model.learn` on one thread with denormals flushed, which suits small networks best."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     try:
         episodes_per_log = 100 if model.logger.output_formats else UNTIL_STOPPED
-        model.learn(steps, callbacks, episodes_per_log)
+        model.learn(total_timesteps=steps, callback=callbacks, log_interval=episodes_per_log)
     finally:
         torch.set_flush_denormal(False)
         torch.set_num_threads(threads)
