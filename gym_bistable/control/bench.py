@@ -1,4 +1,4 @@
-"""Will it survive a real bench? Trials with noise, on chains that differ from the model."""
+"""Tests whether a protocol would survive a real bench, by trials on chains with random errors."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -64,19 +64,27 @@ def bench_test(
 
     Args:
         protocols: What `write`, `evaluate` or `simulate` returned, or a list of protocols.
-        trials: For each protocol. There may be ten million in all.
-        noise: By default, a usual bench's: parameters off by up to 5%, or by a fit's errors.
-        agent: It then reacts to its noisy sensors, and lets go by `Agent.is_written` or when its
-            steps run out. Without an agent, the commands are played open loop.
-        seed: For the errors and the noise.
-        progress: Is told how many trials are done.
-        errors: Draw only these, such as `["mass", "scale"]`. The result's `errors` has the names.
+        trials: How many trials each protocol gets. There may be ten million in all.
+        noise: The size of the errors. By default those of a usual bench, whose parameters are off
+            by up to 5%, or by a fit's errors.
+        agent: An agent to run in closed loop, on noisy sensors. It lets go by `Agent.is_written`,
+            or when its steps run out. Without an agent, the commands are played open loop.
+        seed: The seed of the errors and the noise.
+        progress: A function that is told how many trials are done.
+        errors: The only errors to draw, such as `["mass", "scale"]`. By default, all. The result's
+            `errors` has the names.
 
     Returns:
         How many trials survived, and why the others failed. Its `explain()` says so in words.
 
     Raises:
         InputError: If an argument is of the wrong kind, or names an error that is not drawn.
+
+    Example:
+        >>> from gym_bistable import Noise, bench_test, write
+        >>> protocol = write("000", "101")
+        >>> bench_test(protocol, trials=10, noise=Noise()).survived  # on a bench with no errors
+        10
     """
     if not isinstance(agent, Agent | None):
         raise InputError(f"agent must be an Agent, such as load_agent gives, not {agent!r:.60}")
@@ -94,17 +102,18 @@ def bench_test(
     agents = [agent and specialised(agent.on(chain)) for chain in groups]
 
     failures: Counter[str] = Counter()
-    done, total = 0, trials * len(listed)
+    done = 0
+    total = trials * len(listed)
     for model, group, own_agent in zip(models, groups.values(), agents, strict=True):
         for first in range(0, trials * len(group), TRIALS_PER_BATCH):
             last = min(first + TRIALS_PER_BATCH, trials * len(group))
             batch = [group[trial // trials] for trial in range(first, last)]
-            failures += _try_protocols(model, batch, own_agent, (seed << 32) + done)
+            failures += _try_protocols(model, batch, own_agent, _batch_seed(seed, done))
             done += len(batch)
             progress(done, total, "bench trials")
 
     fewer = min(trials, max(1, _TRIALS_PER_ERROR // len(listed)))
-    repeat = partial(bench_test, listed, fewer, noise, agent, seed)
+    repeat = partial(bench_test, listed, trials=fewer, noise=noise, agent=agent, seed=seed)
     return _result(total, failures, "closed" if agent else "open", noise, models, repeat)
 
 
@@ -117,9 +126,16 @@ def waveform_test(
     drive = protocol.chain.model.drive
     samples = drive.waveform(protocol.times, np.array(protocol.commands), 0.0, rate)
     times, commands = drive.played(np.arange(len(samples) + 1) / rate, samples)
-    ends = protocol.start, protocol.target
     return drive_test(
-        protocol.chain, *ends, times, commands, trials, noise, seed, steps=protocol.steps
+        protocol.chain,
+        start=protocol.start,
+        target=protocol.target,
+        times=times,
+        commands=commands,
+        trials=trials,
+        noise=noise,
+        seed=seed,
+        steps=protocol.steps,
     )
 
 
@@ -160,7 +176,8 @@ def drive_test(
     random = np.random.default_rng(seed)
     failures: Counter[str] = Counter()
     for first in range(0, trials, batch_size):
-        chains = model.draw(start, min(batch_size, trials - first), (seed << 32) + first)
+        size = min(batch_size, trials - first)
+        chains = model.draw(start, size, _batch_seed(seed, first))
         play_waveform(chains, clock, commands, model.noise, jitter_steps, random)
         if may_ring:
             settle(chains)
@@ -169,9 +186,19 @@ def drive_test(
             failures += failures_at_release(chains, chains.bits_of(target))
         progress(first + chains.size, trials, "bench trials")
 
-    drive = chain, start, target, times, commands
-    fewer = min(trials, _TRIALS_PER_ERROR)
-    repeat = partial(drive_test, *drive, fewer, noise, seed, may_ring=may_ring, steps=steps)
+    repeat = partial(
+        drive_test,
+        chain,
+        start=start,
+        target=target,
+        times=times,
+        commands=commands,
+        trials=min(trials, _TRIALS_PER_ERROR),
+        noise=noise,
+        seed=seed,
+        may_ring=may_ring,
+        steps=steps,
+    )
     return _result(trials, failures, "open", noise, [model], repeat)
 
 
@@ -203,6 +230,11 @@ def _trajectory_test(
         may_ring=True,
         broken_limit=breach.limit if breach else None,
     )
+
+
+def _batch_seed(seed: int, first_trial: int) -> int:
+    """Return the seed of a batch's first trial. No two seeds then share a trial."""
+    return (seed << 32) + first_trial
 
 
 def _checked_protocols(protocols: Any) -> list[Protocol]:
@@ -239,6 +271,7 @@ def _result(
     models: Sequence[ErrorModel],
     repeat: Callable[..., Reliability] | None,
 ) -> Reliability:
+    """Gather the result. `repeat` runs fewer of the same trials, with the `errors` it is given."""
     largest: dict[str, Error] = {}
     for model in models:
         for name, error in model.errors.items():
@@ -269,6 +302,7 @@ def _try_protocols(
 
 
 def _replaying(model: ErrorModel, chains: ChainBatch, protocols: Sequence[Protocol]) -> Driver:
+    """Return the driver that plays each protocol open loop, on its own chain."""
     lengths = np.array([protocol.steps for protocol in protocols])
     commands = np.zeros((lengths.max(), len(protocols)))
     for j, protocol in enumerate(protocols):
@@ -279,6 +313,7 @@ def _replaying(model: ErrorModel, chains: ChainBatch, protocols: Sequence[Protoc
 
 
 def _closed_loop(agent: Agent, noise: Noise, chains: ChainBatch, targets: list[str]) -> Driver:
+    """Return the driver in which the agent writes each target, on its own chain."""
     chain = agent.chain
     batch = Batch(
         Settings(chains.chain, agent.observation, noise=noise), chains.size, chains=chains

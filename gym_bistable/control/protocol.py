@@ -54,7 +54,20 @@ class Protocol:
         arrived: bool,
         held: bool,
     ) -> "Protocol":
-        """Return the protocol of exactly these commands, with its limits checked."""
+        """Make the protocol of exactly these commands, and check its limits.
+
+        Args:
+            chain: The chain that the commands drive.
+            start: The bits in which it rests at first.
+            target: The bits to write.
+            commands: Forces (N) or a stage's accelerations (m/s²), of shape (T,).
+            method: Who wrote them, such as "agent".
+            arrived: Whether the last step meets the success rule.
+            held: Whether the state then lasts with the drive off.
+
+        Returns:
+            A protocol that neither succeeds nor holds if it breaks a limit.
+        """
         breach = protocol_breach(chain, at_rest(chain, start), commands)
         values = tuple(np.asarray(commands, float).tolist())
         is_force = chain.drive == "force"
@@ -93,12 +106,15 @@ class Protocol:
 
     @property
     def states(self) -> Floats:
-        """The links' extensions, springs first, then the masses' velocities, at `times`."""
+        """The state at each of `times`, of shape (steps + 1, S).
+
+        A row has every link's extension (m), springs first, and then every mass's velocity (m/s).
+        """
         return simulate(self.chain, at_rest(self.chain, self.start), self.commands)
 
     @property
     def fine_states(self) -> Floats:
-        """The states at every substep."""
+        """The states at every substep of the integrator, with the columns of `states`."""
         return between_steps(self.chain, at_rest(self.chain, self.start), self.commands)[1]
 
     def to_dict(self) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from typing import Any
 from gym_bistable.simulation.errors import Error, describe_errors
 from gym_bistable.simulation.noise import Noise
 
-SAFE = 0.9  # the share of trials below which a waveform gets a warning, and an error the blame
+# If a smaller share of trials survives, a waveform gets a warning, and the worst error is sought.
+SAFE = 0.9
 USABLE = 0.5  # the share below which `export` saves no file
 
 _LEAST_BLAME = 0.03  # the share of trials that an error must cost alone, to be named
@@ -81,7 +82,7 @@ class Reliability:
         return None
 
     def explain(self) -> str:
-        """Return a few lines: the errors, the result, the causes of failure, and the blame."""
+        """Return a few lines: the errors, the result, the causes of failure, and the worst error."""
         lines = [self._conditions(), f"{self}."]
         if self.failures:
             lines.append(self._causes())

@@ -34,7 +34,7 @@ class Score:
 
     @property
     def mean_steps(self) -> float | None:
-        """The mean length of the solved transitions, or None if there are none."""
+        """The mean number of control steps of the solved transitions, or None if there are none."""
         steps = [protocol.steps for protocol in self.transitions if protocol.success]
         return sum(steps) / len(steps) if steps else None
 
@@ -50,7 +50,11 @@ class Score:
 
     @property
     def rank(self) -> tuple[int, int, int, float]:
-        """Greater is better: most held, solved, arrived past a limit, and then fewest steps."""
+        """A key for sorting scores, in which greater is better.
+
+        It compares how many held, then how many were solved, then how many arrived even if they
+        broke a limit, and last the mean steps, of which fewer are better.
+        """
         arrived = sum(protocol.arrived for protocol in self.transitions)
         return self.held, self.solved, arrived, -(self.mean_steps or 0.0)
 

@@ -26,15 +26,15 @@ from gym_bistable.simulation.batch import ChainBatch
 from gym_bistable.simulation.noise import USUAL_SPREAD, Noise, SelectedNoise, has_sensor_errors
 
 # The assumed flaws at their full size. Each is drawn evenly, up to these.
-PARKED = 0.5  # position tolerances, either way
-GAIN = 0.002  # of a stage's motion, either way
-LOOP = 0.1  # of a spring's switching force, where no loop is given
-MISFIT = 0.02  # of a curve's force between its wells, either way
-GUESS = 1 / 3, 2.0  # times as steep, where a curve is a guess; evenly in the logarithm
-BEND = -0.2, 0.7  # of the guess: see `equations.reshaped`
-LAG = 0.3, 2.0  # of the step that suits the chain's physics, where no lag is given
+HOME_OFFSET_ERROR = 0.5  # position tolerances, either way
+GAIN_ERROR = 0.002  # of a stage's motion, either way
+ASSUMED_LOOP = 0.1  # of a spring's switching force, where no loop is given
+CURVE_ERROR = 0.02  # of a curve's force between its wells, either way
+EXTRAPOLATION_SLOPES = 1 / 3, 2.0  # times the guessed slope, drawn evenly in the logarithm
+EXTRAPOLATION_BENDS = -0.2, 0.7  # of the guess: see `equations.reshaped`
+ASSUMED_LAGS = 0.3, 2.0  # of the step that suits the chain, where no lag is given
 SERVO_DAMPING = 0.7, 1.0  # its damping ratio
-GIVEN_LAG = 0.2  # of a lag that is given, either way
+LAG_ERROR = 0.2  # of a lag that is given, either way
 
 # The error that scatters a coefficient of the equations, where their names differ.
 _ERROR_OF_COEFFICIENT = {"inverse_mass": "mass", "strength": "scale", "repulsion": "magnets"}
@@ -65,7 +65,7 @@ class ErrorModel:
         self.chain = chain
         self._spread = noise.spread
         self._fitted = chain.errors.names if chain.errors else ()
-        self._flaw_level = 0.0
+        self._flaw_level = 0.0  # the assumed flaws' size, as a share of their full one
         if chain.cells or chain.structure.stage:
             self._flaw_level = 1.0 if chain.errors else min(1.0, noise.spread / USUAL_SPREAD)
         self._scatter = self._scattered_parameters()
@@ -92,26 +92,27 @@ class ErrorModel:
         if not self._spread:
             return {}
         model = self.chain.model
-        erring = (model.sensitivity != 0) & (model.params != 0)
-        names = [_error_of(name) for name, rows in model.rows.items() if erring[rows].any()]
+        is_scattered = (model.sensitivity != 0) & (model.params != 0)
+        names = [_error_of(name) for name, rows in model.rows.items() if is_scattered[rows].any()]
         if not model.drive.imposes_motion:
             names.append("gain")
         names.sort(key=lambda name: name != "mass")
         return {name: Error(self._spread, f"{name} ±{_percent(self._spread)}") for name in names}
 
     def _assumed_flaws(self, closed_loop: bool) -> dict[str, Error]:
-        chain, level = self.chain, self._flaw_level
+        chain = self.chain
+        level = self._flaw_level
         if not level:
             return {}
         flaws = {}
         if not all(part.loop for part in chain.parts):
-            size = level * LOOP
+            size = level * ASSUMED_LOOP
             flaws["loop"] = Error(size, f"loop up to {_percent(size)} of the switching force")
         if any(isinstance(part.law, Curve) for part in chain.parts):
-            size = level * MISFIT
+            size = level * CURVE_ERROR
             flaws["curve"] = Error(size, f"curve ±{_percent(size)} between the wells")
         if any(guessed_sides(chain, cell) for cell in range(chain.n)):
-            low, high = np.power(GUESS, level)
+            low, high = np.power(EXTRAPOLATION_SLOPES, level)
             text = f"extrapolation {low:.2g} to {high:.2g} times as steep"
             flaws["extrapolation"] = Error(float(1 / low), text)
         if chain.structure.stage:
@@ -129,18 +130,23 @@ class ErrorModel:
 
     def _without_fitted(self, values: dict[str, Floats]) -> dict[str, Floats]:
         fitted = set(self._fitted)
-        return {name: x for name, x in values.items() if not {name, split_name(name)[0]} & fitted}
+        return {
+            name: value
+            for name, value in values.items()
+            if name not in fitted and split_name(name)[0] not in fitted
+        }
 
     def _flaws_of_stage(self, closed_loop: bool) -> dict[str, Error]:
-        chain, level = self.chain, self._flaw_level
-        flaws = {"gain": Error(level * GAIN, f"gain ±{_percent(level * GAIN)}")}
+        chain = self.chain
+        level = self._flaw_level
+        flaws = {"gain": Error(level * GAIN_ERROR, f"gain ±{_percent(level * GAIN_ERROR)}")}
         if not chain.structure.floats:
-            size = level * PARKED * chain.position_tolerance
+            size = level * HOME_OFFSET_ERROR * chain.position_tolerance
             flaws["home_offset"] = Error(size, f"home_offset ±{1e3 * size:.3g} mm")
         if chain.lag:
-            size = level * GIVEN_LAG * chain.lag
+            size = level * LAG_ERROR * chain.lag
             flaws["lag"] = Error(size, f"lag {1e3 * chain.lag:.3g} ± {1e3 * size:.3g} ms")
-        elif not closed_loop and "lag" not in self._fitted and level * LAG[1] > LAG[0]:
+        elif not closed_loop and "lag" not in self._fitted and level * ASSUMED_LAGS[1] > ASSUMED_LAGS[0]:
             shortest, longest = self._assumed_lags
             text = f"lag {1e3 * shortest:.3g} to {1e3 * longest:.3g} ms (none is given)"
             flaws["lag"] = Error(longest, text)
@@ -150,7 +156,7 @@ class ErrorModel:
     def _assumed_lags(self) -> tuple[float, float]:
         """The shortest and the longest (s). A shorter lag would demand ever more substeps."""
         natural_step = self.chain.scales.dt()
-        return LAG[0] * natural_step, self._flaw_level * LAG[1] * natural_step
+        return ASSUMED_LAGS[0] * natural_step, self._flaw_level * ASSUMED_LAGS[1] * natural_step
 
     @cached_property
     def trial_chain(self) -> Chain:
@@ -212,7 +218,8 @@ class ErrorModel:
 
     def _add_flaws_and_fit(self, chains: ChainBatch, random: np.random.Generator) -> None:
         """Draw the flaws and the fit's errors, and keep the scatter on top of them."""
-        model, size = chains.chain.model, chains.size
+        model = chains.chain.model
+        size = chains.size
         values = self._without_fitted(self._draw_flaws(size, random))
         if self.chain.errors and "fit" in self.errors:
             fitted = drawn(self.chain.errors, model.values_of(self._fitted), size, random)
@@ -223,11 +230,12 @@ class ErrorModel:
         params[scattered] *= chains.params[scattered, :size] / model.params[scattered, None]
         chains.params[:, :size] = params
         if "gain" in self._flaws:
-            chains.gains[:] += random.uniform(-1, 1, size) * (self._flaw_level * GAIN)
+            chains.gains[:] += random.uniform(-1, 1, size) * (self._flaw_level * GAIN_ERROR)
 
     def _draw_flaws(self, size: int, random: np.random.Generator) -> dict[str, Floats]:
         """Return values (size,) for the parameters that flaws change, by names such as "loop_2"."""
-        chain, level = self.chain, self._flaw_level
+        chain = self.chain
+        level = self._flaw_level
 
         def between(low: float, high: float) -> Floats:
             return random.uniform(level * low, level * high, size)
@@ -237,10 +245,10 @@ class ErrorModel:
 
         values = {}
         if "home_offset" in self._flaws:
-            parked = either_way(PARKED * chain.position_tolerance)
+            parked = either_way(HOME_OFFSET_ERROR * chain.position_tolerance)
             values["home_offset"] = (chain.home_offset or 0.0) + parked
         if "lag" in self._flaws and chain.lag:
-            values["lag"] = chain.lag * (1 + either_way(GIVEN_LAG))
+            values["lag"] = chain.lag * (1 + either_way(LAG_ERROR))
         elif "lag" in self._flaws:
             values["lag"] = random.uniform(*self._assumed_lags, size)
             values["servo_damping"] = random.uniform(*SERVO_DAMPING, size)
@@ -248,13 +256,17 @@ class ErrorModel:
             number = cell + 1
             if "loop" in self._flaws and not part.loop:
                 switching_force = np.ptp(part.switching_fields) / 2
-                values[f"loop_{number}"] = between(0, LOOP * switching_force)
+                values[f"loop_{number}"] = between(0, ASSUMED_LOOP * switching_force)
             if "curve" in self._flaws and isinstance(part.law, Curve):
-                values[f"rise_{number}"] = 1 + either_way(MISFIT)
-                values[f"fall_{number}"] = 1 + either_way(MISFIT)
-            for side in guessed_sides(chain, cell) if "extrapolation" in self._flaws else ():
-                values[f"{side}_{number}"] = np.exp(between(np.log(GUESS[0]), np.log(GUESS[1])))
-                values[f"{side}_bend_{number}"] = between(*BEND)
+                values[f"rise_{number}"] = 1 + either_way(CURVE_ERROR)
+                values[f"fall_{number}"] = 1 + either_way(CURVE_ERROR)
+            if "extrapolation" in self._flaws:
+                gentlest, steepest = EXTRAPOLATION_SLOPES
+                least_bend, most_bend = EXTRAPOLATION_BENDS
+                for side in guessed_sides(chain, cell):
+                    log_slope = between(np.log(gentlest), np.log(steepest))
+                    values[f"{side}_{number}"] = np.exp(log_slope)
+                    values[f"{side}_bend_{number}"] = between(least_bend, most_bend)
         return values
 
 
@@ -265,7 +277,9 @@ def describe_errors(errors: Iterable[Error]) -> str:
 
 def check_selection(noise: Noise, offered: Collection[str]) -> None:
     """Refuse a `noise` that selects an error which is not among those `offered`."""
-    for name in noise.errors if isinstance(noise, SelectedNoise) else ():
+    if not isinstance(noise, SelectedNoise):
+        return
+    for name in noise.errors:
         if name not in offered:
             raise InputError(
                 f"these trials draw no error called {name!r}: with this chain and noise, "

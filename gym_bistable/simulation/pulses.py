@@ -50,13 +50,13 @@ def sweep(
         start: The bits in which the chain rests before each pulse, such as "000".
         amplitudes: The values of `A` (N, or m/s² for a stage). A negative one reverses the pulse.
         frequencies: The values of `f` (Hz).
-        chain: By default, the paper's three springs.
+        chain: The chain to drive. By default, the paper's three springs.
         cycles: How many periods a pulse lasts. A stage needs a whole number.
         trials: Also try each pulse on this many chains with errors, the same for every pulse.
-        noise: Of the trials. By default, a usual bench's.
+        noise: The size of the trials' errors. By default, those of a usual bench.
         errors: Draw only these errors in the trials, such as `["mass", "scale"]`.
-        seed: For the trials.
-        progress: Is told how many frequencies are done.
+        seed: The seed of the trials' errors.
+        progress: A function that is told how many frequencies are done.
 
     Returns:
         The state at each point of the grid, and with `trials`, the share that reach it.
@@ -64,6 +64,12 @@ def sweep(
     Raises:
         InputError: If a number is not finite, an axis has over 10,000 values, the grid has over a
             million points, or there would be over ten million trials.
+
+    Example:
+        >>> from gym_bistable import sweep
+        >>> weak = sweep("000", amplitudes=[0.01, 0.02], frequencies=[0.5, 1.0, 2.0])
+        >>> weak.states.shape, weak.reached
+        ((2, 3), {'000': 6})
     """
     check_chain(chain)
     chain = chain or Chain()

@@ -18,6 +18,7 @@ Driver = Callable[[Flags], Flags]
 
 _HOLD_TIMES = 10  # the longest that a chain with losses is given to settle
 _FIRST_ROUND = 8  # control steps before the first look at whether a chain has settled
+_ROUND_GROWTH = 1.25  # each wait between two looks is this much longer than the last
 _LONGEST_ROUND = 256
 _STILL = 1e-3  # velocity tolerances, below which a chain under constant loads has settled
 
@@ -80,12 +81,13 @@ def settle(chains: ChainBatch) -> Settling:
     longest = chain.hold_time * (_HOLD_TIMES if _has_losses(chain) else 1)
     columns = np.arange(chains.size)
     moving = chains
-    elapsed, steps = 0.0, _FIRST_ROUND
+    elapsed = 0.0
+    steps = _FIRST_ROUND
     while True:
         # Every chain coasts before it is judged, since one under loads may start from a standstill.
         moving.hold(np.zeros(moving.size), steps * chain.dt)
         elapsed += steps * chain.dt
-        steps = min(math.ceil(1.25 * steps), _LONGEST_ROUND)
+        steps = min(math.ceil(_ROUND_GROWTH * steps), _LONGEST_ROUND)
         trapped = is_trapped(moving) & ~moving.diverged
         finished = trapped | moving.diverged | (elapsed >= longest)
         if not finished.any():

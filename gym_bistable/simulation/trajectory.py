@@ -130,7 +130,8 @@ class Trajectory:
         if not self._is_batch:
             raise TypeError("only the trajectory of a batch of drives can be indexed")
         outcomes = Outcomes._make(values[[index]] for values in self._outcomes)
-        commands, states = self.commands[index], self.states[index]
+        commands = self.commands[index]
+        states = self.states[index]
         return Trajectory(self.chain, self.start, self.times, commands, states, outcomes)
 
     def __repr__(self) -> str:
@@ -170,10 +171,10 @@ def simulate(
 
     Args:
         commands: Forces (N), or a stage's accelerations (m/s²): (T,), or (B, T) for many drives.
-        start: The bits at first, such as "000".
-        chain: By default, the paper's three springs.
+        start: The bits in which the chain rests at first, such as "000".
+        chain: The chain to drive. By default, the paper's three springs.
         dt: How long (s) each command is held: one number, or (T,). By default, `chain.dt`.
-        progress: Is told how far a long drive has come.
+        progress: A function that is told how far a long drive has come.
 
     Returns:
         The motion, with a first axis of B for many drives.
@@ -181,6 +182,12 @@ def simulate(
     Raises:
         InputError: If a number is not finite, the states would hold over 100 million numbers, or
             a drive stretches a spring too far to be followed.
+
+    Example:
+        >>> from gym_bistable import simulate
+        >>> trajectory = simulate([0.01] * 20, start="000")  # too weak to flip a spring
+        >>> trajectory.state, trajectory.deformations.shape
+        ('000', (21, 3))
     """
     check_chain(chain)
     chain = chain or Chain()

@@ -34,11 +34,12 @@ def has_bits(chains: ChainBatch, targets: Flags) -> Flags:
 
 def count_failures(chains: ChainBatch, targets: Flags) -> Counter[str]:
     """Count one cause for each chain that fails `has_bits`: a broken limit, or else its bits."""
-    chain, diverged = chains.chain, chains.diverged
-    if diverged.any() and not chain.model.drive.imposes_motion:
+    chain = chains.chain
+    if chains.diverged.any() and not chain.model.drive.imposes_motion:
         raise chain.unresolved()
     failures: Counter[str] = Counter()
-    for gauge, count in Counter(chains.breached[: chains.size][~chains.within_limits]).items():
+    broken_gauges = chains.breached[: chains.size][~chains.within_limits]
+    for gauge, count in Counter(broken_gauges).items():
         failures[limit_name(chain, gauge)] += count
 
     wrong_bits = (chains.bits != targets)[:, chains.within_limits]
