@@ -29,7 +29,7 @@ from gym_bistable.paper.learning import PAPER_CURVE
 from gym_bistable.training import SOAP, NoiseSpread
 from gym_bistable.training.recipes import save_recipe
 from gym_bistable.training.sb3.acceleration.compiled_steps import CompiledSteps
-from gym_bistable.training.sb3.zoo_model import learn, make_model
+from gym_bistable.training.sb3.jobs.zoo_model import learn, make_model
 
 SEEDS = range(5)
 ROUNDS = 5

@@ -25,8 +25,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_pictures")]
 @pytest.fixture
 def tiny(monkeypatch):
     """Writes a file of small settings, and returns its name."""
-    monkeypatch.setattr("gym_bistable.training.sb3.score_callback.REFILL_STEPS", 128)
-    monkeypatch.setattr("gym_bistable.training.sb3.score_callback.CRITIC_UPDATES", 50)
+    monkeypatch.setattr("gym_bistable.training.sb3.scoring.score_callback.REFILL_STEPS", 128)
+    monkeypatch.setattr("gym_bistable.training.sb3.scoring.score_callback.CRITIC_UPDATES", 50)
 
     def write(**changes):
         own = {"net_arch": [16] * 3, "tries": 1, "cloning_updates": 60, "updates": 50, "rounds": 2}

@@ -12,7 +12,7 @@ from training_tools import SEED, no_pictures  # noqa: F401
 from gym_bistable import Cell, Chain, InputError, load_agent, load_chain
 from gym_bistable.training import BatchedVecEnv, MatchEvaluation, TransferCallback
 from gym_bistable.training.damping_ramp import cell_values, initial_losses, ramped
-from gym_bistable.training.sb3.model_state import pack_model, restore_model
+from gym_bistable.training.sb3.jobs.model_state import pack_model, restore_model
 
 UNEVEN = Chain(
     cells=[Cell(delta0=0.05, delta1=0.05, eta=eta) for eta in (0.0, 0.5, 3.5)], max_steps=10

@@ -12,7 +12,7 @@ import pytest
 from training_tools import SEED, checkpoint_often, interrupt_after, no_pictures, same, small_recipe  # noqa: F401
 
 from gym_bistable import Chain, InputError, load_agent, resume, shipped_agent, train, transfer
-from gym_bistable.training.sb3 import score_callback
+from gym_bistable.training.sb3.scoring import score_callback
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_pictures", "checkpoint_often")]
 
@@ -148,7 +148,7 @@ def test_a_newer_checkpoint_is_not_called_damaged():
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_stored_pipeline_resumes(monkeypatch, version):
-    monkeypatch.setattr("gym_bistable.training.sb3.score_callback.REFILL_STEPS", 128)
+    monkeypatch.setattr("gym_bistable.training.sb3.scoring.score_callback.REFILL_STEPS", 128)
     shutil.copytree(DATA / f"format{version}/interrupted", "run")
     notes = []
     (stage,) = resume("run", lambda *report: notes.append(report))

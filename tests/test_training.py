@@ -22,8 +22,8 @@ from gym_bistable import (
 from gym_bistable.api.jobs import make_job
 from gym_bistable.training.recipes import load_recipe
 from gym_bistable.training.runs import folder as run_folder
-from gym_bistable.training.sb3 import score_callback
-from gym_bistable.training.sb3.zoo_model import make_model
+from gym_bistable.training.sb3.jobs.zoo_model import make_model
+from gym_bistable.training.sb3.scoring import score_callback
 
 pytestmark = pytest.mark.slow
 

@@ -22,8 +22,8 @@ from gym_bistable.training import (
 )
 from gym_bistable.training.curriculum import ladder, rung_names
 from gym_bistable.training.runs.history import History
-from gym_bistable.training.sb3 import score_callback
-from gym_bistable.training.sb3.transfer import HALVINGS
+from gym_bistable.training.sb3.scoring import score_callback
+from gym_bistable.training.sb3.transfer.callback import HALVINGS
 from gym_bistable.training.sb3.weights import fit_critics, load_weights, shape_of
 
 REFILL_STEPS = score_callback.REFILL_STEPS

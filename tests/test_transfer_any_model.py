@@ -18,7 +18,7 @@ from training_tools import SEED, no_pictures  # noqa: F401
 from gym_bistable import Chain, InputError, evaluate, shipped_agent
 from gym_bistable.training import BatchedVecEnv, TransferCallback
 from gym_bistable.training.sb3.env_chains import settings_of
-from gym_bistable.training.sb3.snapshot import Snapshot, SnapshotWriter
+from gym_bistable.training.sb3.scoring.snapshot import Snapshot, SnapshotWriter
 from gym_bistable.training.sb3.weights import load_weights, shape_of
 
 AGENT = shipped_agent(Chain())

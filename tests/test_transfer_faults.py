@@ -18,7 +18,7 @@ from gym_bistable.training import BatchedVecEnv, Pretrain, TransferCallback, age
 from gym_bistable.training.curriculum import halfway, ladder
 from gym_bistable.training.pipeline.trainer import PipelineRun
 from gym_bistable.training.runs.history import History
-from gym_bistable.training.sb3 import score_callback
+from gym_bistable.training.sb3.scoring import score_callback
 from gym_bistable.training.sb3.weights import load_weights, shape_of
 
 AGENT = shipped_agent(Chain())

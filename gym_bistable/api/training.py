@@ -27,7 +27,7 @@ from gym_bistable.training.runs.stage import RESULT_FILE, Stage
 
 if TYPE_CHECKING:
     from gym_bistable.training.pipeline.trainer import PipelineRun
-    from gym_bistable.training.sb3.trainer import TD3Trainer
+    from gym_bistable.training.sb3.jobs.trainer import TD3Trainer
 
 
 def train(
@@ -223,7 +223,7 @@ def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) 
 def _make_trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
     """Build the trainer of the job's method. Only here is torch imported, which takes seconds."""
     if job.method == "td3":
-        from gym_bistable.training.sb3.trainer import TD3Trainer
+        from gym_bistable.training.sb3.jobs.trainer import TD3Trainer
 
         return TD3Trainer(job, folder)
 
@@ -231,7 +231,7 @@ def _make_trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
 
     chain = job.settings.chain
     if job.route is not None:
-        from gym_bistable.training.sb3.handover import hand_over
+        from gym_bistable.training.sb3.pretrain.handover import hand_over
 
         return PipelineRun(job, folder, pipeline.stored_pipeline(chain, job.route), hand_over)
 

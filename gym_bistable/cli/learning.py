@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 _out_option = click.option(
     "--out", type=Path, metavar="DIR", help="A new folder; by default one under runs/."
 )
-_seed_option = click.option("--seed", type=int, default=0, help="The same seed gives the same result.")
+_seed_option = click.option(
+    "--seed", type=int, default=0, help="The same seed gives the same result."
+)
 _resume_option = click.option(
     "--resume", is_flag=True, help="Go on with the run in --out, or the latest one."
 )
@@ -131,15 +133,17 @@ def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
         return str(Pipeline(**job.route))
     if any(options[name] is not None for name in ("method", "timesteps", "hyperparams")):
         return None
-    if job.start is not None:
-        reason = "the pipeline cannot go on from this agent"
+    if job.start is not None and job.start.observation != "relative":
+        reason = "the pipeline cannot use this agent's observation"
     elif options["env_id"] is not None:
         reason = "the pipeline does not suit this chain in this environment"
     elif job.settings.chain.n >= LONG_CHAIN:
         reason = f"this chain has no limits, and {LONG_CHAIN} or more springs"
     else:
         reason = "this chain has no limits, and is lightly damped"
-    return f"TD3: reinforcement learning for {int(job.recipe['n_timesteps']):,} steps, since {reason}."
+    return (
+        f"TD3: reinforcement learning for {int(job.recipe['n_timesteps']):,} steps, since {reason}."
+    )
 
 
 def _advice(stage: "Stage") -> str:

@@ -82,7 +82,7 @@ class Reliability:
         return None
 
     def explain(self) -> str:
-        """Return a few lines: the errors, the result, the causes of failure, and the worst error."""
+        """Return a few lines: the errors, the result, why trials failed, and the worst error."""
         lines = [self._conditions(), f"{self}."]
         if self.failures:
             lines.append(self._causes())

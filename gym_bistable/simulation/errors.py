@@ -146,7 +146,11 @@ class ErrorModel:
         if chain.lag:
             size = level * LAG_ERROR * chain.lag
             flaws["lag"] = Error(size, f"lag {1e3 * chain.lag:.3g} ± {1e3 * size:.3g} ms")
-        elif not closed_loop and "lag" not in self._fitted and level * ASSUMED_LAGS[1] > ASSUMED_LAGS[0]:
+        elif (
+            not closed_loop
+            and "lag" not in self._fitted
+            and level * ASSUMED_LAGS[1] > ASSUMED_LAGS[0]
+        ):
             shortest, longest = self._assumed_lags
             text = f"lag {1e3 * shortest:.3g} to {1e3 * longest:.3g} ms (none is given)"
             flaws["lag"] = Error(longest, text)

@@ -17,11 +17,11 @@ from gym_bistable.physics.dynamics.motion import at_rest, simulate_with_uses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.training.sb3.env_chains import representative_chain
-from gym_bistable.training.sb3.pretrain import Pretrain
-from gym_bistable.training.sb3.score_callback import ScoreCallback
-from gym_bistable.training.sb3.transfer import TransferCallback
+from gym_bistable.training.sb3.jobs.zoo_model import UNTIL_STOPPED, learn, make_model
+from gym_bistable.training.sb3.pretrain.callback import Pretrain
+from gym_bistable.training.sb3.scoring.score_callback import ScoreCallback
+from gym_bistable.training.sb3.transfer.callback import TransferCallback
 from gym_bistable.training.sb3.weights import agent_from_model
-from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, make_model
 from gym_bistable.tuning import search_space
 
 SCORINGS = 10  # in each run

@@ -1,4 +1,4 @@
-"""Runs a `Job` through its phases, with checkpoints. The last is in `sb3/handover.py`."""
+"""Runs a `Job` through its phases, with checkpoints. The last is in `sb3/pretrain/handover.py`."""
 
 import dataclasses
 import math

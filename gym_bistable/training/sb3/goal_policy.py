@@ -10,6 +10,7 @@ from stable_baselines3.td3.policies import MultiInputPolicy
 
 class GoalOffset(BaseFeaturesExtractor):
     """A features extractor that gives the offset from the goal, and then the goal itself."""
+
     def __init__(self, observation_space: spaces.Dict) -> None:
         goal_size = spaces.flatdim(observation_space["desired_goal"])
         super().__init__(observation_space, features_dim=2 * goal_size)

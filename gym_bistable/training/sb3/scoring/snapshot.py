@@ -22,7 +22,12 @@ from gym_bistable.physics.family import Ranges
 from gym_bistable.physics.states import Transition
 from gym_bistable.policies.policy import Policy, Running
 from gym_bistable.policies.recorder import Env
-from gym_bistable.training.sb3.env_copies import copy_env, copy_vec_env, first_env, fits_any_size
+from gym_bistable.training.sb3.scoring.env_copies import (
+    copy_env,
+    copy_vec_env,
+    first_env,
+    fits_any_size,
+)
 
 _STATISTICS = ("obs_rms", "ret_rms")  # of a `VecNormalize`
 

@@ -13,7 +13,7 @@ from gym_bistable.training.pipeline.trainer import PipelineRun
 from gym_bistable.training.runs.folder import Job, RunFolder
 from gym_bistable.training.sb3.env_chains import settings_of
 from gym_bistable.training.sb3.model_transfer import has_learned
-from gym_bistable.training.sb3.score_callback import ScoreCallback
+from gym_bistable.training.sb3.scoring.score_callback import ScoreCallback
 from gym_bistable.training.sb3.weights import agent_from_model, load_weights, shape_of
 
 

@@ -20,10 +20,10 @@ from gym_bistable.training.runs.history import History
 from gym_bistable.training.runs.stage import RESULT_FILE
 from gym_bistable.training.sb3.callback_tree import evaluators
 from gym_bistable.training.sb3.env_chains import AnyEnv, representative_chain
-from gym_bistable.training.sb3.ladder import Ladder
 from gym_bistable.training.sb3.model_transfer import has_learned, restart_episodes, set_schedule
-from gym_bistable.training.sb3.ramp import Ramp
-from gym_bistable.training.sb3.score_callback import SCORE_EVERY, ScoreCallback
+from gym_bistable.training.sb3.scoring.score_callback import SCORE_EVERY, ScoreCallback
+from gym_bistable.training.sb3.transfer.ladder import Ladder
+from gym_bistable.training.sb3.transfer.ramp import Ramp
 
 HALVINGS = 6
 RAMP_SCORINGS = 20  # the most in a run with a ramp, by default

@@ -25,7 +25,7 @@ from gym_bistable.training.runs.stage import Stage
 from gym_bistable.training.sb3.callback_tree import end_before_the_zoo_saves
 from gym_bistable.training.sb3.env_chains import representative_chain, settings_of
 from gym_bistable.training.sb3.model_transfer import refill_buffer
-from gym_bistable.training.sb3.snapshot import Snapshot, SnapshotWriter, reset_targets
+from gym_bistable.training.sb3.scoring.snapshot import Snapshot, SnapshotWriter, reset_targets
 from gym_bistable.training.sb3.weights import agent_from_model, fit_critics, load_weights
 
 SCORE_EVERY = 10_000  # steps, by default

@@ -7,8 +7,8 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.training.runs.folder import Job
 from gym_bistable.training.runs.history import History
 from gym_bistable.training.runs.stage import Stage
-from gym_bistable.training.sb3.score_callback import ScoreCallback
-from gym_bistable.training.sb3.zoo_model import learn, log_to_tensorboard, make_model
+from gym_bistable.training.sb3.jobs.zoo_model import learn, log_to_tensorboard, make_model
+from gym_bistable.training.sb3.scoring.score_callback import ScoreCallback
 
 
 def hand_over(job: Job, history: History, out: Path, began: float, progress: Progress) -> Stage:

@@ -5,11 +5,16 @@ from stable_baselines3.common.callbacks import BaseCallback
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
 from gym_bistable.training.runs.folder import Job, RunFolder
-from gym_bistable.training.runs.history import Stage
-from gym_bistable.training.sb3.model_state import check_resumable, pack_model, restore_model
-from gym_bistable.training.sb3.score_callback import FOR_THE_ZOO, ScoreCallback
-from gym_bistable.training.sb3.transfer import TransferCallback
-from gym_bistable.training.sb3.zoo_model import UNTIL_STOPPED, learn, log_to_tensorboard, make_model
+from gym_bistable.training.runs.stage import Stage
+from gym_bistable.training.sb3.jobs.model_state import check_resumable, pack_model, restore_model
+from gym_bistable.training.sb3.jobs.zoo_model import (
+    UNTIL_STOPPED,
+    learn,
+    log_to_tensorboard,
+    make_model,
+)
+from gym_bistable.training.sb3.scoring.score_callback import FOR_THE_ZOO, ScoreCallback
+from gym_bistable.training.sb3.transfer.callback import TransferCallback
 
 
 class TD3Trainer(BaseCallback):

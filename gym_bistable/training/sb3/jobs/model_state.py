@@ -13,8 +13,12 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.npz import Arrays, under
-from gym_bistable.training.sb3.attribute_state import pack_attributes, restore_attributes, unstorable_attributes
 from gym_bistable.training.sb3.callback_tree import descendants
+from gym_bistable.training.sb3.jobs.attribute_state import (
+    pack_attributes,
+    restore_attributes,
+    unstorable_attributes,
+)
 from gym_bistable.training.sb3.vec_env import batches_of
 from gym_bistable.training.sb3.wrappers import WATCHERS, library_name, wrappers_of
 
