@@ -5,7 +5,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from gym_bistable import Chain
-from gym_bistable.physics.dynamics import tracing
+from gym_bistable.physics.dynamics.symbols import Machine
 
 OPERATIONS = 4e9  # in float64, for each job. The same instructions do twice as many in float32.
 _VECTORS = 12  # independent ones, which hide each instruction's latency
@@ -14,7 +14,7 @@ _VECTORS = 12  # independent ones, which hide each instruction's latency
 def _multiply_adds(width):
     def generate(context, builder, signature, args):
         handle, values, rounds = zip(signature.args, args, strict=True)
-        code = tracing._Machine(context, builder, width, handle, args[2].type(0))
+        code = Machine(context, builder, width, handle, args[2].type(0))
         start = code.load(values, _VECTORS)
         code.store(values, code.repeat(rounds, lambda rows: [x * 0.5 + 0.25 for x in rows], start))
 

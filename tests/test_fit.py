@@ -11,9 +11,10 @@ from scipy.signal import savgol_filter
 from gym_bistable import InputError, fit, load_chain, plot, save_chain, write
 from gym_bistable.fitting.correction import _with_stage
 from gym_bistable.fitting.estimate import Estimate
+from gym_bistable.fitting.priors import CAMERA
 from gym_bistable.fitting.reading import record_for
 from gym_bistable.fitting.runs import Run
-from gym_bistable.fitting.unknowns import CAMERA, Unknowns
+from gym_bistable.fitting.unknowns import Unknowns
 from gym_bistable.physics.dynamics.motion import simulate
 from gym_bistable.physics.parameters import SHAPE_KEYS
 from gym_bistable.physics.uncertainty import drawn, parse_name

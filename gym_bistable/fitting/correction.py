@@ -12,10 +12,13 @@ from gym_bistable.files.flags import Choice
 from gym_bistable.files.record import Record, Signal, Sources
 from gym_bistable.files.sources import listed
 from gym_bistable.fitting import reading, verdict
-from gym_bistable.fitting.estimate import MASSES, Estimate, Search
+from gym_bistable.fitting.estimate import MASSES, Estimate
+from gym_bistable.fitting.fitted_chain import fitted_chain, rounded
+from gym_bistable.fitting.priors import CAMERA, Unknown, trigger_prior
 from gym_bistable.fitting.result import Comparison, Fit, Parameter
 from gym_bistable.fitting.runs import Run, check_length, trigger_error
-from gym_bistable.fitting.unknowns import CAMERA, Unknown, Unknowns, trigger
+from gym_bistable.fitting.search import Search
+from gym_bistable.fitting.unknowns import Unknowns
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.parameters import FITTED, PER_CELL, SHAPE_KEYS, keys_with
@@ -42,7 +45,7 @@ def fit(
 ) -> Fit:
     """Correct the masses, losses, springs and stage of a chain from recorded runs.
 
-    It warns where it doubts the result.
+    Where there is reason to doubt the result, it issues a warning, which `Fit.doubts` repeats.
 
     Args:
         records: Up to 100 files or data frames, each with a time, tracks x1, x2, ..., and the force
@@ -53,41 +56,48 @@ def fit(
         chain: The chain as it is described, of up to 12 springs.
         alike: Whether all cells share each value.
         only: The keys to fit, such as "mass,eta". By default, all that can be fitted.
-        columns: Overrules the headers, as in "x1=top x".
-        units: Overrules the headers, as in "time=100fps,x=0.2mm/px".
+        columns: Which column has which quantity, as in "x1=top x", where the headers do not say.
+        units: The columns' units, as in "time=100fps,x=0.2mm/px", in place of the headers' own.
         sheet: A workbook's sheet, or the order of a table's tracks, as in "7,,2".
-        progress: Is told how far the search has come.
+        progress: A function that is told how far the search has come, such as `progress_bar()`.
 
     Returns:
-        The fitted values with their errors. Its `chain` carries those errors, and can be fitted
-        again to more records.
+        A `Fit`, which has the fitted values and their standard errors in SI units. Its `chain`
+        contains those errors, and can be fitted again to more records.
 
     Raises:
-        InputError: If a record cannot be read, has over 50,000 frames or was already fitted, or if
-            the model cannot follow the records at all.
+        InputError: If a record cannot be read, has over 50,000 frames or was already fitted; if
+            there are too many springs or records; if `start` or `only` does not suit the chain; or
+            if the model cannot follow the records at all.
+
+    Example:
+        >>> from gym_bistable import fit, load_chain
+        >>> result = fit("run.csv", start="000", chain=load_chain("rig.toml"))  # doctest: +SKIP
+        >>> print(result.parameters["mass_1"])  # doctest: +SKIP
+        0.0992 ± 0.0036 kg
     """
     check_chain(chain)
     sources = listed(records)
     starts = _checked_starts(start, len(sources), chain)
     keys = _checked_keys(only)
-    loaded = []
+    read_records = []
     for source in sources:
         record = reading.record_for(chain, source, columns, units, sheet)
         check_length(record, chain)
-        loaded.append(record)
+        read_records.append(record)
 
     triggers = {
         number: _trigger(number, record, chain)
-        for number, record in enumerate(loaded, 1)
+        for number, record in enumerate(read_records, 1)
         if record.drive
     }
-    unknowns = Unknowns(chain, list(triggers.values()), alike, keys)
+    unknowns = Unknowns(chain, triggers=list(triggers.values()), alike=alike, keys=keys)
     if not unknowns.of_the_chain:
         raise InputError(f"this chain and these records have no {only} to fit")
     runs = []
-    for number, (record, bits) in enumerate(zip(loaded, starts, strict=True), 1):
+    for number, (record, bits) in enumerate(zip(read_records, starts, strict=True), 1):
         trigger_name = triggers[number].name if number in triggers else ""
-        runs.append(Run(record, bits, unknowns.full, trigger_name))
+        runs.append(Run(record, start=bits, chain=unknowns.full, trigger=trigger_name))
     earlier, new_runs = _earlier_fit_and_new_runs(chain, runs)
     unknowns = replace(unknowns, earlier=earlier)
     if earlier:
@@ -110,7 +120,7 @@ def _fit_runs(unknowns: Unknowns, runs: list[Run], new_runs: list[Run], progress
         if search.cost() == np.inf:
             raise InputError(f"the model cannot follow these records at all: {verdict.CAUSES}")
         if moving:
-            covariance = search.finish([_with_stage(estimate, run) for run in moving])
+            covariance = search.refine_open_loop([_with_stage(estimate, run) for run in moving])
         comparisons = [_compare(estimate, run) for run in runs]
         doubts = list(verdict.doubts(estimate, runs, comparisons))
     if chain.errors:  # this fit began from the last one's values, so it inherits their doubts
@@ -118,12 +128,12 @@ def _fit_runs(unknowns: Unknowns, runs: list[Run], new_runs: list[Run], progress
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
 
-    values = np.array([float(f"{value:.6g}") for value in estimate.values])
+    values = np.array(rounded(estimate.values, digits=6))
     digests = list(unknowns.earlier.records) if unknowns.earlier else []
     digests += [run.digest for run in new_runs]
     of_the_chain, of_the_records = _parameters(unknowns, values, covariance)
     return Fit(
-        chain=unknowns.corrected(values, covariance, records=digests, doubts=doubts),
+        chain=fitted_chain(unknowns, values, covariance, records=digests, doubts=doubts),
         parameters=of_the_chain,
         records=comparisons,
         stray_force=float(estimate.process[MASSES] * chain.scales.usual_force),
@@ -134,11 +144,11 @@ def _fit_runs(unknowns: Unknowns, runs: list[Run], new_runs: list[Run], progress
 
 
 def _trigger(number: int, record: Record, chain: Chain) -> Unknown:
-    """Return the unknown delay of a record's tracks. It begins at 0, unless they show another."""
+    """Return the unknown delay of a record's tracks. It starts at 0, unless the tracks show one."""
     offset = reading.trigger_offset(record, chain)
     error = trigger_error(chain)
     is_shown = record.joined or abs(offset) > 3 * error
-    return trigger(number, offset if is_shown else 0.0, error)
+    return trigger_prior(number, offset if is_shown else 0.0, error)
 
 
 def _parameters(
@@ -163,6 +173,7 @@ def _parameters(
 
 
 def _checked_starts(start: str | Sequence[str], n_records: int, chain: Chain) -> list[str]:
+    """Return the state in which each record begins, and refuse a fit that is too large."""
     if chain.n > MAX_CELLS or not 0 < n_records <= MAX_RECORDS:
         raise InputError(
             f"fit takes up to {MAX_CELLS} springs and 1 to {MAX_RECORDS} records, "
@@ -180,6 +191,7 @@ def _checked_starts(start: str | Sequence[str], n_records: int, chain: Chain) ->
 
 
 def _checked_keys(only: str | Sequence[str] | None) -> list[str]:
+    """Return the keys to fit, in the order of the table of parameters."""
     keys = keys_with(FITTED)
     if only is None:
         return keys
@@ -191,7 +203,10 @@ def _checked_keys(only: str | Sequence[str] | None) -> list[str]:
 
 
 def _earlier_fit_and_new_runs(chain: Chain, runs: Sequence[Run]) -> tuple[Errors | None, list[Run]]:
-    """Let no record count twice. An earlier fit is set aside if all its records are here again."""
+    """Return the chain's earlier fit, and the runs that it has not seen, so that none counts twice.
+
+    The earlier fit is set aside if all of its records are here again.
+    """
     by_digest: dict[str, Run] = {}
     for run in runs:
         if twin := by_digest.get(run.digest):
@@ -208,6 +223,7 @@ def _earlier_fit_and_new_runs(chain: Chain, runs: Sequence[Run]) -> tuple[Errors
 
 
 def _check_same_unknowns(earlier: Errors, unknowns: Unknowns) -> None:
+    """Refuse to drop a parameter that the earlier fit corrected."""
     for name in earlier.names:
         key, _ = parse_name(name)
         if name not in unknowns.names and key not in SHAPE_KEYS:
@@ -215,25 +231,28 @@ def _check_same_unknowns(earlier: Errors, unknowns: Unknowns) -> None:
 
 
 def _with_stage(estimate: Estimate, run: Run) -> Run:
-    """Give a run that has no command the stage's motion as the filter saw it, for the open loop."""
+    """Return a run that can be played open loop.
+
+    If it has a stage but no command, the stage's track, as the filter smoothed it, drives it.
+    """
     structure = run.chain.structure
     if not structure.stage or run.servo != "off":
         return run
     column = run.masses.index(structure.driven)
     is_seen = np.isfinite(run.tracks[:, column])
-    _, filtered, _ = estimate.follow(run)
-    # This includes the track's origin, which the filter keeps revising: that is no move.
+    filtered = estimate.follow(run).states
+    # The readout includes the track's origin, so that the filter's revisions of it cancel out.
     positions = filtered @ run.readout(estimate.value(CAMERA))[column]
     return replace(run, stage=Signal(run.times[is_seen], positions[is_seen]))
 
 
 def _compare(estimate: Estimate, run: Run) -> Comparison:
-    """Set a run beside the fitted model, which runs open loop."""
+    """Compare a run with the fitted model, which runs open loop."""
     chain = run.chain
     state_size = 2 * chain.structure.size
     played = _with_stage(estimate, run)
-    _, filtered, _ = estimate.follow(run)
-    _, open_loop, _ = estimate.open_loop(estimate.noise).follow(played)
+    filtered = estimate.follow(run).states
+    open_loop = estimate.open_loop(estimate.noise).follow(played).states
     to_positions = run.readout(1.0)[:, :state_size].T
     origins = filtered[-1, state_size:]
     recorded = (run.tracks[run.frames] - origins) / estimate.value(CAMERA)

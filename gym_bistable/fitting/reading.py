@@ -14,7 +14,10 @@ from gym_bistable.physics.chain import Chain
 _FEWEST_FRAMES = 10
 _MOVING = 12.0  # times its noise: a track that spans less stood still
 _UNDER_WAY = 0.1  # of its furthest excursion, from which a signal counts as having begun
-_SLIP = 1.5  # swings, by which that beginning may be off
+_ONSET_ERROR = 1.5  # swings, by which that beginning may be off
+_TRIED_SHIFTS = 401
+_ONE_SIGMA = 0.68  # the share of normal errors that are within one standard deviation
+_FOURTH_DIFFERENCE_VARIANCE = 70  # of white noise with variance 1: 1 + 16 + 36 + 16 + 1
 
 
 def record_for(
@@ -53,7 +56,7 @@ def record_for(
 def roughness(track: Floats) -> float:
     """Estimate a track's noise (m) from its fourth differences, which hide a smooth motion."""
     differences = np.diff(track[np.isfinite(track)], 4)
-    return float(np.quantile(abs(differences), 0.68) / 70**0.5)
+    return float(np.quantile(abs(differences), _ONE_SIGMA) / _FOURTH_DIFFERENCE_VARIANCE**0.5)
 
 
 def moves(record: Record, chain: Chain) -> bool:
@@ -73,13 +76,15 @@ def trigger_offset(record: Record, chain: Chain) -> float:
 
     It is 0 where only a mass could tell, and the tracks and the drive share one file's clock.
     """
-    structure, drive = chain.structure, record.drive
+    structure = chain.structure
+    drive = record.drive
     stage_track = record.positions.get(structure.driven) if structure.stage else None
     if drive and stage_track is not None and _track_moves(stage_track):
         stage = Signal(record.times, stage_track)
         rough = _onset(stage, _UNDER_WAY) - _onset(drive, _UNDER_WAY)
         # An onset may slip by a whole swing, so least squares has the last word.
-        shifts = rough + chain.scales.swing_time * np.linspace(-_SLIP, _SLIP, 401)
+        swings = np.linspace(-_ONSET_ERROR, _ONSET_ERROR, _TRIED_SHIFTS)
+        shifts = rough + chain.scales.swing_time * swings
         misfits = [
             np.nanvar(stage.values - np.interp(stage.times - shift, drive.times, drive.values))
             for shift in shifts

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.files.record import Record, Signal
-from gym_bistable.fitting.kalman import Course, Variants
+from gym_bistable.fitting.kalman import FilterInputs, Variants
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.equilibrium import at_equilibrium, in_wells
@@ -20,7 +20,8 @@ from gym_bistable.physics.states import parse_state
 
 MAX_MOMENTS = 50_000  # frames, or control steps, in one record
 
-_ENOUGH_FRAMES = 800
+_ENOUGH_FRAMES = 800  # a longer track is thinned
+_STATE_INCREMENT = 1e-6  # for a finite difference, as a share of the chain's tolerances
 
 
 def trigger_error(chain: Chain) -> float:
@@ -30,7 +31,8 @@ def trigger_error(chain: Chain) -> float:
 
 def check_length(record: Record, chain: Chain) -> None:
     """Refuse a record with more frames, or more control steps, than a fit can take."""
-    n_frames, duration = len(record.times), np.ptp(record.times)
+    n_frames = len(record.times)
+    duration = np.ptp(record.times)
     if max(n_frames, duration / chain.dt) > MAX_MOMENTS:
         raise InputError(
             f"{record.table.name} has {n_frames:,} frames over {duration:.4g} s, "
@@ -39,7 +41,7 @@ def check_length(record: Record, chain: Chain) -> None:
 
 
 class _Drive(NamedTuple):
-    """The fields of a `Course` that describe the drive."""
+    """The fields of a `FilterInputs` that describe the drive."""
 
     commands: Floats
     rates: Floats
@@ -71,7 +73,11 @@ class Run:
 
     @property
     def servo(self) -> str:
-        """How a stage moves: "fitted" behind its command, "exact" along `stage`, or else "off"."""
+        """How the model moves a stage in this run.
+
+        It is "fitted" if the stage lags behind a recorded command, and "exact" if it plays `stage`.
+        It is "off" if nothing drives the stage, so that only its own track steers it.
+        """
         if self.stage is not None:
             return "exact"
         return "off" if self.record.drive is None else "fitted"
@@ -124,56 +130,59 @@ class Run:
         places = camera_scale * self.chain.structure.places[self.masses]
         return np.hstack([places, np.zeros_like(places), np.eye(len(places))])
 
-    def course(self, variants: Variants, late: float) -> Course:
-        """Lay the run out for the filter, with tracks that are `late` (s) behind the drive."""
+    def filter_inputs(self, variants: Variants, delay: float) -> FilterInputs:
+        """Lay the run out for the filter, with tracks that are a `delay` (s) behind the drive."""
         chain = self.chain
         tolerances = [chain.position_tolerance, chain.velocity_tolerance]
-        drive = self._drive(0.0 if self.stage else late)
-        return Course(
+        drive = self._drive(0.0 if self.stage else delay)
+        return FilterInputs(
             start=self._first_state(variants),
             durations=np.diff(self.times),
             commands=drive.commands,
             rates=drive.rates,
             speeds=drive.speeds,
             tracks=self.tracks,
-            readout=self.readout(variants.zooms[0]),
-            nudges=1e-6 * np.repeat(tolerances, chain.structure.size),
+            readout=self.readout(variants.camera_scales[0]),
+            state_increments=_STATE_INCREMENT * np.repeat(tolerances, chain.structure.size),
         )
 
     @cached_property
     def _first_frames(self) -> Floats:
+        """(M,), where each track begins (m): the median of its first three frames."""
         return np.array([np.median(track[np.isfinite(track)][:3]) for track in self.tracks.T])
 
     def _first_state(self, variants: Variants) -> Floats:
         """Return (S + M, N + 1): the first state's derivative by each unknown, then the state."""
         chain = self.chain
         state_size = 2 * chain.structure.size
-        n_unknowns = len(variants.changes)
+        n_unknowns = len(variants.increments)
         first_variant = 1 + state_size
-        columns = [*range(first_variant, first_variant + n_unknowns), 0]
+        columns = [*range(first_variant, first_variant + n_unknowns), 0]  # the model comes last
         system = plain_system(chain.model.handle, variants.params[:, columns])
         bits = np.tile(parse_state(self.start, chain.n)[:, None], n_unknowns + 1)
         rests = at_equilibrium(system, bits)
-        if np.isnan(rests).any():
+        if np.isnan(rests).any():  # the search has tried values at which the start cannot rest
             rests = in_wells(system, bits)
-        seen = self.readout(1.0)[:, :state_size] @ rests * variants.zooms[columns]
+        seen = self.readout(1.0)[:, :state_size] @ rests * variants.camera_scales[columns]
         origins = self._first_frames[:, None] - seen
         states = np.vstack([rests, origins])
-        states[:, :-1] = (states[:, :-1] - states[:, -1:]) / variants.changes
+        states[:, :-1] = (states[:, :-1] - states[:, -1:]) / variants.increments
         return states
 
-    def _drive(self, late: float) -> _Drive:
+    def _drive(self, delay: float) -> _Drive:
+        """Return the mean command in each of the filter's steps, a `delay` (s) earlier."""
         signal = self.stage or self.record.drive
         durations = np.diff(self.times)
         no_speeds = np.empty(0)
         if signal is None:
             return _Drive(np.zeros_like(durations), np.zeros_like(durations), no_speeds)
-        moments = (self.times - late).clip(signal.times[0], signal.times[-1])
+        moments = (self.times - delay).clip(signal.times[0], signal.times[-1])
         if not self.chain.structure.stage:
             impulses = np.append(0, np.cumsum(signal.values[:-1] * np.diff(signal.times)))
             forces = np.diff(np.interp(moments, signal.times, impulses)) / durations
             return _Drive(forces, np.gradient(forces, self.times[1:]), no_speeds)
-        accelerations = np.diff(self._stage_spline(moments, 1)) / durations
+        speeds = self._stage_spline(moments, nu=1)
+        accelerations = np.diff(speeds) / durations
         mean_speeds = np.diff(self._stage_spline(moments)) / durations
         first_speeds = mean_speeds - accelerations * durations / 2
         return _Drive(accelerations, np.zeros_like(durations), first_speeds)

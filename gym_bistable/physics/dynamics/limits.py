@@ -1,8 +1,8 @@
-"""Which limit a motion breaks, where and when; and what else a user should know of it."""
+"""Which limit a motion breaks, where and when, and which springs leave their valid range."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.physics import equations
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.kernels import FULL
+from gym_bistable.physics.dynamics.kernels import FULL, SUBSTEP_ROUNDING
 from gym_bistable.physics.dynamics.motion import (
     at_rest,
     simulate,
@@ -23,14 +23,21 @@ from gym_bistable.physics.laws import Curve
 from gym_bistable.physics.parameters import PARAMETERS
 
 MAX_SAMPLES = 200_000  # of a motion that is looked at between its steps
-_FLOAT32 = 1e-6  # the share by which the environments' actions are rounded
+
+_FLOAT32_ROUNDING = 1e-6  # the share by which the environments' actions are rounded
+_MAX_EXCURSION_STEPS = 1000  # for which a breach is followed, to find how far it goes
 
 
 @dataclass(frozen=True)
 class Breach:
-    """The key `limit` was first broken at `time` (s), in `cell` (from 1) or else by the drive.
+    """The first time that a motion broke one of the chain's limits.
 
-    `value` is the furthest that it went in that excursion, and `allowed` is the limit.
+    Attributes:
+        limit: The limit's key in a chain file, such as "max_load" or "travel".
+        cell: The cell that broke the limit, counted from 1, or None if the drive broke it.
+        time: When (s) the limit was first broken.
+        value: The furthest that the quantity went in that excursion, in the limit's SI unit.
+        allowed: The limit's value, in the same unit.
     """
 
     limit: str
@@ -40,6 +47,11 @@ class Breach:
     allowed: float
 
     def to_dict(self) -> dict[str, Any]:
+        """Convert the breach for JSON.
+
+        Returns:
+            Each attribute, by its name.
+        """
         return asdict(self)
 
     def __str__(self) -> str:
@@ -55,119 +67,199 @@ def check_reachable(chain: Chain, *states: str) -> None:
     """Refuse a state that has no equilibrium, or that rests past a limit."""
     for state in states:
         rest = at_rest(chain, state)
-        for x in breaches(chain, np.zeros(1), rest[None]) if chain.structure.limits else ():
-            if x.limit == "travel":
+        if not chain.structure.limits:
+            continue
+        for breach in breaches(chain, times=np.zeros(1), states=rest[None]):
+            if breach.limit == "travel":
                 raise InputError(
-                    f"travel ends at {x.allowed:g} m, which excludes the state {state}: "
-                    f"the stage rests at {x.value:.4g} m there"
+                    f"travel ends at {breach.allowed:g} m, which excludes the state {state}: "
+                    f"the stage rests at {breach.value:.4g} m there"
                 )
             raise InputError(
-                f"{x.limit} excludes the state {state}: cell {x.cell} rests at {x.value:.4g} "
-                f"there, and {x.allowed:.4g} is allowed"
+                f"{breach.limit} excludes the state {state}: cell {breach.cell} rests at "
+                f"{breach.value:.4g} there, and {breach.allowed:.4g} is allowed"
             )
 
 
 def between_steps(
     chain: Chain, start: Floats, commands: ArrayLike, durations: ArrayLike | None = None
 ) -> tuple[Floats, Floats]:
-    """Times from 0, and the states then: at every substep, or as often as `MAX_SAMPLES` allows."""
+    """Return the time (s) and the state at every substep, or as often as `MAX_SAMPLES` allows."""
     commands = np.asarray(commands, float)
     spans = spans_of(chain, len(commands), durations)
-    finest = max(chain.substep, spans.sum() / MAX_SAMPLES)
-    parts = np.maximum(1, np.ceil(spans / finest - 1e-6)).astype(int)
-    fine = np.repeat(spans / parts, parts)
-    return np.r_[0, fine.cumsum()], simulate(chain, start, np.repeat(commands, parts), fine)
+    interval = max(chain.substep, spans.sum() / MAX_SAMPLES)
+    samples_per_command = np.maximum(1, np.ceil(spans / interval - SUBSTEP_ROUNDING)).astype(int)
+    fine_spans = np.repeat(spans / samples_per_command, samples_per_command)
+    fine_commands = np.repeat(commands, samples_per_command)
+    times = np.r_[0, fine_spans.cumsum()]
+    return times, simulate(chain, start, fine_commands, fine_spans)
 
 
-def jerk_breach(chain: Chain, commands: Floats, slack: float = _FLOAT32) -> Breach | None:
-    """For commands that last one control step each, from rest to rest."""
-    jerks = np.abs(np.diff(np.r_[0, commands, 0])) / chain.dt
-    if not chain.max_jerk or not (past := jerks > chain.max_jerk * (1 + slack)).any():
+def jerk_breach(chain: Chain, commands: Floats, slack: float = _FLOAT32_ROUNDING) -> Breach | None:
+    """Return the first change of command that passes `max_jerk` by more than the share `slack`.
+
+    Each command lasts one control step, and the command is 0 before the first and after the last.
+    """
+    if not chain.max_jerk:
         return None
-    t = int(past.argmax())
-    return Breach("max_jerk", None, t * chain.dt, float(jerks[t]), chain.max_jerk)
+    jerks = np.abs(np.diff(np.r_[0, commands, 0])) / chain.dt
+    is_past = jerks > chain.max_jerk * (1 + slack)
+    if not is_past.any():
+        return None
+    step = int(is_past.argmax())
+    return Breach(
+        limit="max_jerk",
+        cell=None,
+        time=step * chain.dt,
+        value=float(jerks[step]),
+        allowed=chain.max_jerk,
+    )
 
 
 def command_breach(chain: Chain, times: Floats, commands: Floats, slack: float) -> Breach | None:
-    """The first of the `commands`, which begin at `times`, to pass the drive's limit by `slack`."""
-    key, most = chain.model.drive.key, chain.max_command
-    past = np.flatnonzero(np.abs(commands) > most * (1 + slack))
-    return next((Breach(key, None, times[t], abs(commands[t]), most) for t in past), None)
+    """Return the first command that passes the drive's limit by more than the share `slack`.
+
+    `times` (s) says when each of the `commands` begins.
+    """
+    is_past = np.abs(commands) > chain.max_command * (1 + slack)
+    if not is_past.any():
+        return None
+    step = is_past.argmax()
+    return Breach(
+        limit=chain.model.drive.key,
+        cell=None,
+        time=times[step],
+        value=abs(commands[step]),
+        allowed=chain.max_command,
+    )
 
 
 def protocol_breach(chain: Chain, start: Floats, commands: ArrayLike) -> Breach | None:
-    """The earliest limit that a protocol breaks, be it the drive's or a link's."""
+    """Return a protocol's earliest breach of any limit, whether the drive's or a cell's."""
     commands = np.asarray(commands, float)
     times = np.arange(len(commands), dtype=float) * chain.dt
-    of_the_drive = command_breach(chain, times, commands, _FLOAT32), jerk_breach(chain, commands)
-    return earliest([*of_the_drive, first_breach(chain, start, commands)])
+    return earliest(
+        [
+            command_breach(chain, times, commands, slack=_FLOAT32_ROUNDING),
+            jerk_breach(chain, commands),
+            first_breach(chain, start, commands),
+        ]
+    )
 
 
 def earliest(found: Iterable[Breach | None]) -> Breach | None:
-    return min(filter(None, found), key=lambda breach: breach.time, default=None)
+    """Return the earliest of these breaches, ignoring each None."""
+    actual = [breach for breach in found if breach is not None]
+    return min(actual, key=lambda breach: breach.time, default=None)
 
 
 def first_breach(
     chain: Chain, start: Floats, commands: ArrayLike, durations: ArrayLike | None = None
 ) -> Breach | None:
-    """The earliest limit that the motion under these commands breaks, judged at every substep."""
+    """Return the earliest breach by the motion under these commands, judged at every substep."""
     commands = np.asarray(commands, float)
     spans = spans_of(chain, len(commands), durations)
-    begins = np.r_[0, spans.cumsum()]
-    if chain.structure.limits:
-        states, uses = simulate_with_uses(chain, start, commands, spans)
-        for t in np.flatnonzero((uses > FULL).any(axis=1))[:1]:
-            calm = np.flatnonzero(np.append(uses[t:, uses[t].argmax()], 0) <= FULL)[0]
-            later = slice(t, t + min(calm, 1000))
-            times, fine = between_steps(chain, states[t], commands[later], spans[later])
-            return earliest(breaches(chain, begins[t] + times, fine))
-    return None
+    if not chain.structure.limits:
+        return None
+    states, uses = simulate_with_uses(chain, start, commands, spans)
+    breaks_a_limit = (uses > FULL).any(axis=1)
+    if not breaks_a_limit.any():
+        return None
+
+    # Look closely at the steps from the first breach until the worst limit is kept again.
+    step = int(breaks_a_limit.argmax())
+    worst_limit = uses[step].argmax()
+    is_within = np.append(uses[step:, worst_limit], 0) <= FULL
+    excursion_steps = min(int(is_within.argmax()), _MAX_EXCURSION_STEPS)
+    excursion = slice(step, step + excursion_steps)
+    times, fine_states = between_steps(chain, states[step], commands[excursion], spans[excursion])
+    step_times = np.r_[0, spans.cumsum()]
+    return earliest(breaches(chain, step_times[step] + times, fine_states))
+
+
+class _LimitedQuantity(NamedTuple):
+    """A quantity's `values` over a motion, and its `bounds`, in the terms of a chain file."""
+
+    key: str
+    cell: int | None
+    values: Floats
+    bounds: Any
+
+
+def _limited_quantities(chain: Chain, states: Floats) -> Iterator[_LimitedQuantity]:
+    """Yield each limited quantity, in the order of `equations.stroke_uses`, then `load_uses`."""
+    structure = chain.structure
+    components = list(states.T)
+    for i, part in enumerate(chain.parts):
+        ends_at_neighbour = chain.no_crossing and part.stroke[0] == -chain.spring_lengths[i]
+        has_crossed = ends_at_neighbour and components[i].min() < part.stroke[0]
+        key = "no_crossing" if has_crossed else "stroke"
+        origin = part.law.barrier
+        yield _LimitedQuantity(key, i + 1, components[i] + origin, np.add(part.stroke, origin))
+
+    coupling_extensions = equations.extensions(chain.model.system, components)[structure.cells :]
+    for i, extension in zip(structure.cells_of("coupling"), coupling_extensions, strict=True):
+        bounds = np.abs(chain.parts[i].coupling_bounds)
+        yield _LimitedQuantity("coupling_stroke", i + 1, abs(extension), bounds)
+
+    if structure.stage:
+        yield _LimitedQuantity("travel", None, stage_position(chain, states), chain.travel)
+        yield _LimitedQuantity("max_speed", None, abs(components[-1]), [chain.max_speed])
+
+    for i, part in enumerate(chain.parts):
+        yield _LimitedQuantity("max_load", i + 1, abs(part.load(components[i])), [part.max_load])
 
 
 def breaches(chain: Chain, times: Floats, states: Floats) -> Iterator[Breach]:
-    """Each limit that is broken in any of `states` (K, S), for a chain that has limits."""
-    s, system, y = chain.structure, chain.model.system, list(states.T)
-    watched: list[tuple[str, int | None, Any, Any]] = []
-    for i, part in enumerate(chain.parts):
-        origin = part.law.barrier
-        crossing = chain.no_crossing and part.stroke[0] == -chain.spring_lengths[i]
-        key = "no_crossing" if crossing and y[i].min() < part.stroke[0] else "stroke"
-        watched.append((key, i + 1, y[i] + origin, np.add(part.stroke, origin)))
-    for i, u in zip(
-        s.cells_of("coupling"), equations.extensions(system, y)[s.cells :], strict=True
-    ):
-        watched.append(("coupling_stroke", i + 1, abs(u), np.abs(chain.parts[i].coupling_bounds)))
-    if s.stage:
-        watched.append(("travel", None, stage_position(chain, states), chain.travel))
-        watched.append(("max_speed", None, abs(y[-1]), [chain.max_speed]))
-    for i, part in enumerate(chain.parts):
-        watched.append(("max_load", i + 1, abs(part.load(y[i])), [part.max_load]))
-    uses = equations.stroke_uses(system, y) + equations.load_uses(system, y)
-    for (key, cell, values, limits), use in zip(watched, uses, strict=True):
+    """Yield a breach for each limit that any of `states` (K, S) breaks.
+
+    The chain must have limits, and `times` (K,) says when it was in each state.
+    """
+    system = chain.model.system
+    components = list(states.T)
+    uses = equations.stroke_uses(system, components) + equations.load_uses(system, components)
+    for quantity, use in zip(_limited_quantities(chain, states), uses, strict=True):
         if use.max() > FULL:
-            value = float(values[use.argmax()])
-            allowed = min(limits, key=lambda limit: abs(limit - value))
-            yield Breach(key, cell, float(times[(use > FULL).argmax()]), value, float(allowed))
+            furthest = float(quantity.values[use.argmax()])
+            nearest_bound = min(quantity.bounds, key=lambda bound: abs(bound - furthest))
+            first_sample = (use > FULL).argmax()
+            yield Breach(
+                limit=quantity.key,
+                cell=quantity.cell,
+                time=float(times[first_sample]),
+                value=furthest,
+                allowed=float(nearest_bound),
+            )
 
 
 def crossed_springs(chain: Chain, states: Floats) -> list[int]:
-    """The springs (from 1) with no limit on their compression, whose masses pass each other."""
-    return [
-        i + 1
-        for i, (part, length) in enumerate(zip(chain.parts, chain.spring_lengths, strict=True))
-        if chain.layout == "series"
-        and (chain.lengths or part.bounds[0] == -np.inf)
-        and states[:, i].min() < -length * FULL
-    ]
+    """Return the springs in series, counted from 1, whose masses pass through each other.
+
+    Unless the chain states its `lengths`, a spring with a limit on its compression is left out.
+    """
+    if chain.layout != "series":
+        return []
+    crossed = []
+    for i, (part, length) in enumerate(zip(chain.parts, chain.spring_lengths, strict=True)):
+        is_checked = chain.lengths or part.bounds[0] == -np.inf
+        if is_checked and states[:, i].min() < -length * FULL:
+            crossed.append(i + 1)
+    return crossed
 
 
 def guessed_springs(chain: Chain, states: Floats) -> list[int]:
-    """The springs (from 1) that go over a tolerance past the measured part of their curve."""
-    found, fitted = [], chain.errors.names if chain.errors else ()
+    """Return the springs, counted from 1, that go well past the measured part of their curve.
+
+    A spring whose curve was corrected by a fit is left out.
+    """
+    fitted_names = chain.errors.names if chain.errors else ()
+    guessed = []
     for i, part in enumerate(chain.parts):
-        corrected = {"rise", f"rise_{i + 1}"} & {*fitted}
-        if isinstance(part.law, Curve) and part.law.measured and not corrected:
-            x, (low, high) = states[:, i] + part.law.barrier, part.law.measured
-            if max(low - x.min(), x.max() - high) > chain.position_tolerance:
-                found.append(i + 1)
-    return found
+        is_corrected = "rise" in fitted_names or f"rise_{i + 1}" in fitted_names
+        if isinstance(part.law, Curve) and part.law.measured and not is_corrected:
+            lowest, highest = part.law.measured
+            extensions = states[:, i] + part.law.barrier
+            overshoot = max(lowest - extensions.min(), extensions.max() - highest)
+            if overshoot > chain.position_tolerance:
+                guessed.append(i + 1)
+    return guessed

@@ -1,4 +1,8 @@
-"""One chain under given commands: where it goes, whether it stays, and its energy."""
+"""One chain under given commands: where it goes, whether it stays, and its energy.
+
+A state has S numbers, ordered as `structure.py` says, and the chain has G limits. The "use" of a
+limit is the share of it that the motion takes up, so the limit is broken above 1.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -15,6 +19,9 @@ from gym_bistable.physics.chain import Chain, is_paper_model
 from gym_bistable.physics.dynamics import kernels
 
 MAX_TOTAL_SUBSTEPS = 1e9
+
+_MAX_INTERPRETED_WORK = 64_000  # cells times substeps, which plain Python does in half a second
+_STANDSTILL = 1e-9  # in velocity tolerances: a slower stage needs no braking
 
 _interpreted = ContextVar("interpreted", default=False)
 
@@ -34,28 +41,34 @@ def interpreted() -> Iterator[None]:
 
 
 def is_short(chain: Chain, steps: float) -> bool:
-    """Whether Python takes that many control steps in half a second. Only the paper's kind can."""
-    return is_paper_model(chain) and chain.n * steps * chain.rk4_substeps <= 64_000
+    """Return whether plain Python can quickly simulate that many control steps.
+
+    It can only for the paper's model, whose equations are the cheapest.
+    """
+    return is_paper_model(chain) and chain.n * steps * chain.rk4_substeps <= _MAX_INTERPRETED_WORK
 
 
 def interpreted_if_short(chain: Chain, steps: float) -> AbstractContextManager[None]:
+    """Return a context that avoids compiling, if that many control steps are quick without it."""
     return interpreted() if is_short(chain, steps) else nullcontext()
 
 
 def _kernel(function: Any) -> Any:
+    """Return a compiled `function`, or its plain Python version inside `interpreted()`."""
     return function.py_func if _interpreted.get() else function
 
 
 def at_rest(chain: Chain, state: str) -> Floats:
-    """The numbers (S,) of `state` at rest."""
+    """Return the coordinates and velocities (S,) of the chain at rest in a state such as "010"."""
     chain.rest(state)  # refuses one that does not exist
     return chain.model.rests([state])[:, 0]
 
 
 def spans_of(chain: Chain, count: int, durations: ArrayLike | None) -> Floats:
-    """How long (s) each of `count` commands lasts: by default one control step."""
+    """Return how long (s) each of `count` commands lasts: by default, one control step."""
     spans = np.full(count, chain.dt if durations is None else durations, dtype=float)
-    if spans.sum() > (longest := MAX_TOTAL_SUBSTEPS * chain.substep):
+    longest = MAX_TOTAL_SUBSTEPS * chain.substep
+    if spans.sum() > longest:
         raise InputError(
             f"the protocol lasts {spans.sum():.3g} s, and the limit for this chain is "
             f"{longest:.3g} s"
@@ -66,15 +79,19 @@ def spans_of(chain: Chain, count: int, durations: ArrayLike | None) -> Floats:
 def simulate_with_uses(
     chain: Chain, start: ArrayLike, commands: ArrayLike, durations: ArrayLike | None = None
 ) -> tuple[Floats, Floats]:
-    """`simulate`, and the highest use (T, G) of each limit under each command."""
-    start, commands = np.array(start, dtype=float), np.array(commands, dtype=float)
-    if start.shape != (size := 2 * chain.structure.size,):
-        raise InputError(f"a state of this chain has {size} numbers, not {start.shape}")
-    model, spans = chain.model, spans_of(chain, len(commands), durations)
+    """Return the states that `simulate` does, and the highest use (T, G) of each limit."""
+    start = np.array(start, dtype=float)
+    commands = np.array(commands, dtype=float)
+    state_size = 2 * chain.structure.size
+    if start.shape != (state_size,):
+        raise InputError(f"a state of this chain has {state_size} numbers, not {start.shape}")
+    model = chain.model
+    spans = spans_of(chain, len(commands), durations)
     states, uses = _kernel(kernels.trajectory)(
         model.handle, start, commands, spans, model.params, chain.substep
     )
-    if not np.abs(states[:, : chain.n]).max() < chain.resolved_deformation:
+    largest_deformation = np.abs(states[:, : chain.n]).max()
+    if not largest_deformation < chain.resolved_deformation:  # NaN fails too
         raise chain.unresolved()
     return states, uses
 
@@ -82,38 +99,51 @@ def simulate_with_uses(
 def simulate(
     chain: Chain, start: ArrayLike, commands: ArrayLike, durations: ArrayLike | None = None
 ) -> Floats:
-    """The states (T + 1, S) from `start` on, under T forces (N) or accelerations (m/s²).
+    """Return the states (T + 1, S) from `start` on, under T forces (N) or accelerations (m/s²).
 
     Each command lasts for its duration (s), by default one control step. No RK4 step is longer
     than the chain's own.
     """
-    return simulate_with_uses(chain, start, commands, durations)[0]
+    states, _ = simulate_with_uses(chain, start, commands, durations)
+    return states
 
 
-def _columns(points: Floats) -> Floats:
+def _as_padded_columns(points: Floats) -> Floats:
+    """Transpose `points`, and add columns of zeros up to the width that the kernels need."""
     columns = np.zeros((points.shape[1], kernels.padded(len(points))))
     columns[:, : len(points)] = points.T
     return columns
 
 
 def step_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats, Floats]:
-    """The states (B, S) and uses (B, G) a control step after `points`: states, then a command."""
-    model, columns, width = chain.model, _columns(points), kernels.padded(len(points))
-    uses, motion = np.zeros((chain.structure.gauges, width)), (model.params, chain.dt, substeps)
-    kernels.advance(model.handle, columns, columns[-1:], *motion, uses, 0, width)
+    """Return the states (B, S) and the uses (B, G) one control step after each of `points`.
+
+    Each row of `points` (B, S + 1) is a state, then a command.
+    """
+    model = chain.model
+    columns = _as_padded_columns(points)
+    commands = columns[-1:]
+    width = columns.shape[1]
+    uses = np.zeros((chain.structure.gauges, width))
+    kernels.advance(
+        model.handle, columns, commands, model.params, chain.dt, substeps, uses, 0, width
+    )
     return columns.T[: len(points), :-1], uses.T[: len(points)]
 
 
 def jacobians(chain: Chain, points: Floats, substeps: int) -> Floats:
-    """The derivatives (B, S + G, S + 1) of what `step_each` gives, by each point."""
-    handle, motion = chain.model.handle, (chain.model.params, chain.dt, substeps)
-    return kernels.linearise(handle, _columns(points), *motion).T[: len(points)]
+    """Return the derivatives (B, S + G, S + 1) of `step_each`'s states and uses by each point."""
+    model = chain.model
+    columns = _as_padded_columns(points)
+    derivatives = kernels.linearise(model.handle, columns, model.params, chain.dt, substeps)
+    return derivatives.T[: len(points)]
 
 
 def braking(chain: Chain, state: Floats) -> list[float]:
-    """The command that stops a stage in one step, if there is one and it is moving."""
+    """Return the commands that stop the drive: one for a stage that is moving, and else none."""
     command = chain.model.drive.braking(state, chain.dt)
-    return [command] if abs(command) * chain.dt > 1e-9 * chain.velocity_tolerance else []
+    is_moving = abs(command) * chain.dt > _STANDSTILL * chain.velocity_tolerance
+    return [command] if is_moving else []
 
 
 def holds(
@@ -123,28 +153,41 @@ def holds(
     params: Floats | None = None,
     substeps: int | None = None,
 ) -> bool:
-    """Whether every bit of `state` (S,) lasts for `hold_time`, within limits, with the drive off.
+    """Return whether, with the drive off, every bit lasts for `hold_time` and no limit is broken.
 
-    `params` are those of a chain that errs from this one, and may need more `substeps`.
+    Args:
+        chain: The chain as it is described.
+        state: Its coordinates and velocities (S,) as the drive is switched off.
+        clearance: The share of its well's distance from the barrier that each spring must keep.
+        params: The model's parameters, if the real chain differs from its description.
+        substeps: The RK4 steps in a control step, if those `params` need more than the chain does.
     """
-    state, model = np.array(state, dtype=float), chain.model
+    state = np.array(state, dtype=float)
     if any(abs(command) > chain.max_command for command in braking(chain, state)):
         return False
+    model = chain.model
     params = model.params if params is None else np.ascontiguousarray(params)
-    motion = chain.dt, substeps or chain.rk4_substeps, chain.hold_time
-    return _kernel(kernels.holds)(model.handle, state, params, *motion, clearance)
+    substeps = substeps or chain.rk4_substeps
+    return _kernel(kernels.holds)(
+        model.handle, state, params, chain.dt, substeps, chain.hold_time, clearance
+    )
+
+
+def _components(states: Floats) -> list[Floats]:
+    """Split states (..., S) into the list of S arrays that `equations` takes."""
+    return list(np.moveaxis(states, -1, 0))
 
 
 def energy(chain: Chain, states: Floats) -> Floats:
-    """Kinetic plus potential energy (J) of states (..., S), without a stage's own."""
-    return equations.energy(chain.model.system, list(np.moveaxis(states, -1, 0)))
+    """Return the kinetic plus potential energy (J) of states (..., S), without a stage's own."""
+    return equations.energy(chain.model.system, _components(states))
 
 
 def stage_position(chain: Chain, states: Floats) -> Floats:
-    """Where the stage is told to be (m) in states (..., S), from its place in all zeros."""
-    return equations.stage_position(chain.model.system, list(np.moveaxis(states, -1, 0)))
+    """Return the stage's commanded position (m) in states (..., S), from its rest in all zeros."""
+    return equations.stage_position(chain.model.system, _components(states))
 
 
 def extensions(chain: Chain, states: Floats) -> Floats:
-    """Of each spring, then of each coupling (m), in states (..., S)."""
-    return np.stack(equations.extensions(chain.model.system, list(np.moveaxis(states, -1, 0))), -1)
+    """Return the extension (m) of each spring, then of each coupling, in states (..., S)."""
+    return np.stack(equations.extensions(chain.model.system, _components(states)), axis=-1)

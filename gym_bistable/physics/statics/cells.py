@@ -6,6 +6,7 @@ from typing import Any
 
 from gym_bistable.physics.cell import Part, plain
 from gym_bistable.physics.chain import Chain
+from gym_bistable.physics.statics.methods import is_series
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class CellFigures:
 
     Attributes:
         frequency: The undamped natural frequency (Hz) in the well of bit 0.
-        damping_ratio: That of the dashpot and the drag, in that well. 1 is critical damping.
+        damping_ratio: The damping by the dashpot and the drag in that well, where 1 is critical.
         frequency_in_1: The frequency (Hz) in the well of bit 1.
         damping_ratio_in_1: The damping ratio in the well of bit 1.
         switching_command: The steady commands that flip the cell to 0 and to 1: forces (N), or a
@@ -32,7 +33,10 @@ class CellFigures:
 
     def _wells(self) -> list[tuple[float, float]]:
         """Return the frequency (Hz) and the damping ratio of each well that exists."""
-        wells = (self.frequency, self.damping_ratio), (self.frequency_in_1, self.damping_ratio_in_1)
+        wells = [
+            (self.frequency, self.damping_ratio),
+            (self.frequency_in_1, self.damping_ratio_in_1),
+        ]
         return [(hertz, ratio) for hertz, ratio in wells if hertz is not None and ratio is not None]
 
 
@@ -46,10 +50,14 @@ def cell_figures(chain: Chain) -> list[CellFigures]:
         is_inner = topology.masses[spring.far].inner
         mass = part.inner_mass if is_inner else part.mass
         damping = part.dashpot if is_inner else part.dashpot + part.eta
+        frequency_in_0, damping_ratio_in_0 = _ringing(part, 0, tension, mass, damping)
+        frequency_in_1, damping_ratio_in_1 = _ringing(part, 1, tension, mass, damping)
         figures.append(
             CellFigures(
-                *_ringing(part, 0, tension, mass, damping),
-                *_ringing(part, 1, tension, mass, damping),
+                frequency=frequency_in_0,
+                damping_ratio=damping_ratio_in_0,
+                frequency_in_1=frequency_in_1,
+                damping_ratio_in_1=damping_ratio_in_1,
                 switching_command=_switching_command(chain, part, tension, mass),
             )
         )
@@ -64,12 +72,12 @@ def drive_limits(chain: Chain) -> dict[str, Any]:
 
 def decay_time(chain: Chain) -> float:
     """Return the time (s) in which the slowest cell's ringing falls by a factor of e."""
-    slowest = math.inf
+    slowest_rate = math.inf
     for cell in cell_figures(chain):
         for frequency, ratio in cell._wells():
             overdamping = math.sqrt(max(ratio**2 - 1, 0.0))
-            slowest = min(slowest, 2 * math.pi * frequency * (ratio - overdamping))
-    return 1 / slowest if slowest > 0 else math.inf
+            slowest_rate = min(slowest_rate, 2 * math.pi * frequency * (ratio - overdamping))
+    return 1 / slowest_rate if slowest_rate > 0 else math.inf
 
 
 def _ringing(
@@ -82,6 +90,7 @@ def _ringing(
     has_well = tension > down if bit else tension < up
     if not has_well:
         return None, None
+    # The spring rests between the end of its stable branch and a point with ample tension.
     edge = part.law.turning_points[1 - bit]
     beyond = part.reach(up - down + abs(tension - part.bias), about=part.bias)[bit]
     rest = brentq(lambda u: part.load(u) - tension, edge, beyond, xtol=1e-12 * part.spacing)
@@ -93,10 +102,12 @@ def _ringing(
 
 
 def _switching_command(chain: Chain, part: Part, tension: float, mass: float) -> list[float] | None:
+    """Return the steady commands that flip a cell to 0 and to 1, or None if other cells decide."""
     structure = chain.structure
     forces = part.switching_fields - tension
     if not structure.floats:
-        return None if structure.stage or structure.chords else forces.tolist()
+        feels_the_command = is_series(structure) and not structure.stage
+        return forces.tolist() if feels_the_command else None
     # The mass lags behind its mount, so an acceleration backward pulls it forward.
     accelerations = -forces / mass
     if structure.stage:

@@ -10,7 +10,7 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, all_states, transitions
 
 MAX_LOADED_SPRINGS = 12
-LISTED = 64  # states that a text shows
+LISTED = 64  # the most states that a message lists
 
 
 def listed(states: list[str]) -> str:
@@ -29,7 +29,8 @@ def missing_states(chain: Chain) -> list[str]:
             f"listed, not of {chain.n}"
         )
     states = all_states(chain.n)
-    return [x for x, exists in zip(states, chain.model.exist(states), strict=True) if not exists]
+    existence = chain.model.exist(states)
+    return [state for state, exists in zip(states, existence, strict=True) if not exists]
 
 
 def excluded_states(chain: Chain, states: list[str]) -> list[str]:
@@ -48,7 +49,7 @@ def transitions_of(chain: Chain, sample: int | None = None, seed: int = 0) -> li
     missing = missing_states(chain)
     if not missing:
         return transitions(chain.n, sample, seed)
-    states = sorted({*all_states(chain.n)} - {*missing})
+    states = sorted(set(all_states(chain.n)) - set(missing))
     if len(states) < 2:
         raise InputError(f"nothing can be written: {chain.model.no_equilibrium(missing[0])}")
     warnings.warn(f"left out the states that have no equilibrium: {listed(missing)}", stacklevel=3)
