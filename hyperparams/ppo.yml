@@ -34,4 +34,4 @@ BistableMassInMass-v0: *rig
 BistableShells-v1:
   <<: *base
   env_kwargs:
-    rest_share: 0.3  # as in td3_model_free.yml
+    rest_share: 0.3  # the other starts lie between the wells, and show the way over the barriers
