@@ -9,7 +9,7 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 CPU_TORCH := torch==2.13.0+cpu
 CPU_INDEX := https://download.pytorch.org/whl/cpu
 
-.PHONY: demo test test-all bench test-lowest
+.PHONY: demo test test-all docs bench test-lowest
 
 demo: .venv/installed
 	$(BIN)/gym-bistable train --method td3 --timesteps 200000 --out $(DEMO)/td3
@@ -24,8 +24,12 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy & $(PYTEST) -m "not long"; tests=$$?; wait $$! && exit $$tests
 
-test-all: test
+test-all: test docs
 	$(PYTEST) -m long
+
+# Any warning, such as a broken link, fails the build.
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py
@@ -59,4 +63,8 @@ $(LOWEST)/installed: setup.cfg
 
 .venv/installed-dev: .venv/installed
 	$(PIP) --editable '.[dev]'
+	@touch $@
+
+.venv/installed-docs: .venv/installed
+	$(PIP) --editable '.[docs]'
 	@touch $@
