@@ -74,6 +74,9 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_options:  # the environments document the keywords that `**keywords` takes
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

@@ -1,8 +1,11 @@
 """The package's shape, and that it works when installed away from the checkout."""
 
 import ast
-import importlib
+import dataclasses
+import inspect
 import os
+import pkgutil
+import re
 import shutil
 from pathlib import Path
 
@@ -10,8 +13,10 @@ import networkx as nx
 import pytest
 
 import gym_bistable as gb
+from gym_bistable import training
 
 ROOT = Path(__file__).parents[1]
+API_REFERENCE = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
 
 # Each layer may import those before it.
 LAYERS = [
@@ -48,12 +53,52 @@ def test_imports_run_one_way():
     assert [(a, b, file) for a, b, file in edges if height(b) > height(a)] == []
 
 
-@pytest.mark.parametrize("name", ["gym_bistable", "gym_bistable.training"])
-def test_every_public_name_is_there_and_documented(name):
-    module, manual = importlib.import_module(name), (ROOT / "docs/reference.md").read_text()
-    assert [
-        x for x in module.__all__ if not (getattr(module, x).__doc__ and f"`{x}" in manual)
-    ] == []
+def own_docstring(documented):
+    """Return the docstring, unless it is inherited or a dataclass wrote it for itself."""
+    docstring = inspect.cleandoc(documented.__doc__ or "")
+    return "" if docstring.startswith(f"{documented.__name__}(") else docstring
+
+
+def undocumented_arguments(documented):
+    """Return the public arguments that have no entry under `Args:` or `Attributes:`."""
+    function = documented
+    docstring = own_docstring(documented)
+    if inspect.isclass(documented):
+        if "__init__" not in vars(documented):
+            return []
+        function = documented.__init__
+        docstring += "\n" + own_docstring(function)
+    sections = re.findall(r"^(?:Args|Attributes):\n((?: .*\n?|\n)*)", docstring, re.MULTILINE)
+    entries = re.findall(r"^ {4}\**(\w+):", "\n".join(sections), re.MULTILINE)
+    arguments = inspect.signature(function).parameters
+    return [name for name in arguments if name not in (*entries, "self") and name[0] != "_"]
+
+
+def test_every_public_name_is_in_the_api_reference():
+    public = [
+        f"{package.__name__}.{name}" for package in (gb, training) for name in package.__all__
+    ]
+    assert [name for name in public if name not in API_REFERENCE] == []
+
+
+@pytest.mark.parametrize("name", API_REFERENCE)
+def test_a_name_in_the_api_reference_documents_itself_and_its_arguments(name):
+    documented = pkgutil.resolve_name(name)
+    assert own_docstring(documented)
+    assert undocumented_arguments(documented) == []
+
+
+def test_a_missing_docstring_or_argument_is_noticed():
+    assert not own_docstring(dataclasses.make_dataclass("Bare", ["size"]))
+
+    def stretch(length, force):
+        """Stretch a spring by a force.
+
+        Args:
+            length: Its length.
+        """
+
+    assert undocumented_arguments(stretch) == ["force"]
 
 
 @pytest.mark.slow
