@@ -1,91 +1,161 @@
-# Settings of `gym-bistable train --method pipeline`. docs/training.md has the methods and their formulas.
+# The settings of `gym-bistable train --method pipeline`. docs/training.md has the methods and their
+# formulas.
 #
-# Every chain takes `pipeline`, and then each later section that fits it. To overrule a setting, give
-# `train --hyperparams FILE` a copy of this file, or a file with only what you change:
+# Every chain takes the section `pipeline`, and then each later section that applies to it. To change
+# a setting, give `train --hyperparams FILE` a copy of this file, or a file with only your changes:
 #
 #     pipeline: {rounds: 10}
+#
+# An action is a share of the largest command. The use of a limit is 0 at rest, and 1 at the limit.
+# A tolerance is the success rule's bound on a deformation or a velocity.
 
 pipeline:
+  # These are the widths of the policy's hidden layers.
   net_arch: [64, 64, 64]
-  input_gain: 0.5          # of the first layer's random weights
+  # This scales the random weights of the first layer.
+  input_gain: 0.5
 
-  # Demonstrations: a planned path for each transition.
-  tries: 2                 # passes over the transitions, of which later ones can join paths
-  guesses: 1               # fresh starts of the planner, in one pass
-  most_planned: 1024       # transitions, at first
-  most_replanned: 128      # and after each round
-  thrust: 0.92             # the share of the command that a path may take; the rest is for feedback
-  most_force: 0.0          # a cap on that, in the largest switching force; 0 is none
-  room: 0.8                # likewise, of the room to each limit
-  aim: 0.6                 # how near its target it ends, in tolerances
-  coupling_aim: 0.05       # the same for a coupling, which would ring
-  calm: 0.02               # the weight of a squared action, on a rig,
-  slower: 1.12             # where each path is also offered with so many times the steps
-  frailty_price: 1.5       # what a path that bears no noise costs beside its steps
+  # --- Demonstrations. The planner finds a path for each transition.
 
-  # The tracking LQR. An error as large as the paths' extent weighs 1.
-  end_weight: 0.1          # of an error of one tolerance, in the target
-  action_weight: 20.0      # of a correction as large as the drive's limit
-  limit_weight: 10.0       # of a change by all the room to a limit, where the path takes it all
-  tail: 8                  # steps at rest in the target, with which every path ends
-  tube: 0.5                # of the paths' extent: a state further off has left its path
+  # The planner makes this many passes over the transitions. Later passes can join earlier paths.
+  tries: 2
+  # In one pass, it makes this many fresh starts for each transition.
+  guesses: 1
+  # At first, it plans at most this many transitions.
+  most_planned: 1024
+  # After each round, it plans at most this many failing transitions again.
+  most_replanned: 128
+  # A path may use this share of the largest command. The rest is left for feedback.
+  thrust: 0.92
+  # A path's force is also capped at this multiple of the largest switching force. 0 sets no cap.
+  most_force: 0.0
+  # A path may use this share of the room to each limit.
+  room: 0.8
+  # A path ends within this many tolerances of its target.
+  aim: 0.6
+  # Couplings end within this many tolerances, since they would otherwise ring.
+  coupling_aim: 0.05
+  # On a rig, each path is smoothed by a cost on its squared actions, which has this weight.
+  calm: 0.02
+  # On a rig, each path is also tried with this many times its steps.
+  slower: 1.12
+  # The cheapest path is kept. Its price is steps × (1 + frailty_price × f²), where f is the share
+  # of noisy runs along it that fail.
+  frailty_price: 1.5
 
-  # Behaviour cloning of that feedback.
+  # --- The linear-quadratic regulator (LQR) that tracks each path. Its weights are relative to that
+  # of an error of one extent, which is the standard deviation of the state along the paths.
+
+  # This weighs an error of one tolerance, once the path has reached the target.
+  end_weight: 0.1
+  # This weighs a correction as large as the largest command.
+  action_weight: 20.0
+  # This weighs a change of 1 in the use of a limit, where the path touches that limit.
+  limit_weight: 10.0
+  # Every path ends with this many steps at rest in the target.
+  tail: 8
+  # A state has left its path once it is more than this many extents away.
+  tube: 0.5
+
+  # --- Behaviour cloning. The policy learns to imitate the regulator.
+
+  # Cloning makes this many updates.
   cloning_updates: 1500
-  cloning_rate: 0.005      # every learning rate is SOAP's, and falls linearly to zero
+  # This is its learning rate. Both cloning and the policy gradient use the optimiser SOAP, with a
+  # rate that falls linearly to zero.
+  cloning_rate: 0.005
+  # One update uses this many samples.
   cloning_batch: 512
-  samples_per_step: 90     # of a path
+  # This many samples are collected for each step of each path.
+  samples_per_step: 90
+  # No more than about this many samples are collected in all.
   most_samples: 2000000
-  action_noise: 0.08       # the strongest, in the runs that collect them and that price a path
-  huber: 0.1               # the error in an action beyond which its loss grows linearly
+  # This is the strongest noise on the actions, in the runs that collect samples or price a path.
+  action_noise: 0.08
+  # The loss is quadratic up to this error in an action, and linear beyond it.
+  huber: 0.1
 
-  # Analytic policy gradient.
-  rounds: 5                # at most: it stops once every transition holds
-  updates: 1000            # in one round
-  learning_rate: 0.001     # halved after the first round
-  highest_rate: 1.0        # a cap on that
-  n_envs: 32               # rollouts in one update
-  free_starts: 0.2         # the share that start as the environment does, and not at rest
-  priority: 6.0            # how much more often a transition that keeps failing is drawn
-  hurry: 0.9               # one that holds pays from this share of its present steps on
-  window: 0.15             # and for this share of them
-  tracking: 0.025          # the weight of each step of a failing one's distance from its path
-  pull: 0.6                # of cloning those paths, beside the gradient, in a round's first half
-  # The cost, in the units of the observation, where a tolerance is 0.1.
-  ratio: 1.4               # how much more a spring weighs than the next one out
-  speed: 1.0               # the weight of squared velocities beside squared deformations
-  knee: 0.5                # beyond this distance the cost grows as its logarithm
-  floor: 0.05              # below this one it is quadratic
-  clip: 3.0                # the largest norm of one rollout's adjoint
-  limits: 0.6              # the weight of a step's use of a limit
-  free_use: 0.85           # beyond this share,
-  gentle: 0.1              # which is quadratic up to this much
+  # --- The analytic policy gradient. The policy descends its cost through the simulator.
 
-  # The more steps a swing takes beside the paper's chain, the more a change of the weights is
-  # magnified. That slowness multiplies cloning_updates, and its power divides learning_rate.
+  # Training stops after this many rounds, or as soon as every transition holds.
+  rounds: 5
+  # One round makes this many updates.
+  updates: 1000
+  # This is the learning rate of the first round. Later rounds use half of it.
+  learning_rate: 0.001
+  # The learning rate is capped at this value.
+  highest_rate: 1.0
+  # One update uses this many rollouts.
+  n_envs: 32
+  # This share of the rollouts starts as the environment's episodes do. The others start at rest.
+  free_starts: 0.2
+  # A transition that always fails is drawn 1 + priority times as often as one that always holds.
+  priority: 6.0
+  # A rollout pays for its distance from the target during a window of steps. For a transition that
+  # holds, the window opens after this share of the steps that it now needs.
+  hurry: 0.9
+  # The window lasts for this share of the steps before it, and a few steps more.
+  window: 0.15
+  # Before its window, a failing transition pays for its distance from its planned path. Each step
+  # has this weight, while the whole window has a weight of about 1.
+  tracking: 0.025
+  # In the first half of a round, the gradient of cloning the failing transitions' paths is added.
+  # Its norm is this share of the policy gradient's.
+  pull: 0.6
+
+  # --- The cost of a step. Distances are in the units of the observation, where a tolerance is 0.1.
+
+  # Each spring weighs this many times as much as the next one further from the wall.
+  ratio: 1.4
+  # A squared velocity weighs this many times as much as a squared deformation.
+  speed: 1.0
+  # Beyond this distance, the cost grows only as the logarithm of the distance.
+  knee: 0.5
+  # Below this distance, the cost is quadratic.
+  floor: 0.05
+  # The gradient of one rollout's cost by its state (the adjoint) is clipped to this norm.
+  clip: 3.0
+  # This weighs a step's use of a limit beyond `free_use`.
+  limits: 0.6
+  # Up to this use, a limit costs nothing.
+  free_use: 0.85
+  # The cost of a limit is quadratic up to this excess over `free_use`, and linear beyond it.
+  gentle: 0.1
+
+  # --- Slow chains. A chain's slowness is the number of steps in a usual protocol, divided by that
+  # on the paper's chain. A slower chain magnifies each change of the policy more. So
+  # `cloning_updates` is multiplied by the slowness, and `learning_rate` is divided by a power of it.
+
+  # For this purpose, the slowness is kept between 1 and this value.
   most_slowness: 4.0
+  # This is that power.
   rate_power: 1.5
 
-  # Laid over the chain's entry in td3_plain.yml, for the last phase.
+  # --- TD3 runs last. These settings overrule those of the chain's entry in td3_plain.yml.
   td3: {n_timesteps: 16000, learning_rate: lin_0.001, buffer_size: 50000}
 
-slow:                      # a slowness of 1.3 or more
+# This section applies to a chain with a slowness of 1.3 or more, unless it is a rig.
+slow:
   net_arch: [96, 96, 96]
   tries: 3
   updates: 600
 
-four_springs:              # or more
+# This section applies to a chain of four springs or more, unless it is a rig.
+four_springs:
   net_arch: [96, 96, 96]
   tries: 1
   cloning_updates: 4000
   updates: 1000
 
-rig:                       # in place of those two: limits, loads, a stage, or another layout
+# This section applies to a rig: a chain with limits, loads, a stage, or a layout other than series.
+rig:
   net_arch: [96, 96, 96]
-  input_gain: 2.0          # near a limit, a small change of the state calls for another action
+  # Near a limit, a small change of the state calls for a different action.
+  input_gain: 2.0
   tries: 4
   guesses: 2
-  cloning_updates: 24000   # it is exact cloning that teaches the limits: a penalty alone does not
+  # Only accurate cloning teaches the policy to keep to the limits. A penalty alone does not.
+  cloning_updates: 24000
   updates: 600
   learning_rate: 0.00003
   most_slowness: 1.0
@@ -95,13 +165,16 @@ rig:                       # in place of those two: limits, loads, a stage, or a
   knee: 0.3
   clip: 1.0
 
-long_rig:                  # of four cells or more
+# This section applies to a rig of four cells or more.
+long_rig:
   net_arch: [128, 128, 128]
   tries: 3
   cloning_updates: 40000
   updates: 2000
 
-warm_start:                # `--from`: the agent has ways of its own, which cloning would overwrite
+# This section applies when training starts from an agent (`--from`). Cloning is skipped, since it
+# would overwrite what the agent has learned.
+warm_start:
   cloning_updates: 0
   rounds: 5
   highest_rate: 0.0004

@@ -16,18 +16,27 @@ from gym_bistable.physics.equations import Numbers
 from gym_bistable.simulation.noise import Noise as Noise
 
 SUCCESS_REWARD = 50.0
-# A breach that ends an episode costs as many steps at rest where it is. A fixed cost would either
-# pay a policy to give up on a far target, or keep it from moving at all.
+# Breaking a limit, where that ends the episode, costs as much as this many steps at rest in that
+# place. A fixed cost would either pay a policy to give up on a far target, or keep it from moving.
 BREACH_STEPS = 100.0
-START_SPEED = 10  # the fastest mass of a random start, in velocity tolerances
+START_SPEED = 10  # the highest speed of a mass in a random start, in velocity tolerances
 
-# The rows of `observation_frame`.
+_PENALTY_PER_TOLERANCE = 0.005
+_LIMIT_PENALTY_SLOPE = 2.0
+_MAX_LIMIT_PENALTY = 5.0
+_OBSERVED_TOLERANCE = 0.1  # the size of one tolerance in the "relative" observation
+
+# The rows of `observation_frame`, which has a column for each coordinate.
+ORIGIN_0 = 0  # the deformation that is shown as zero, where the target's bit is 0
+ORIGIN_1 = 1  # the same, where the target's bit is 1
+PER_METRE = 2  # the factor on a coordinate
+PER_SPEED = 3  # the factor on a velocity
+SUMMED = 4  # 1 if lengths are summed into positions, as in the paper, and otherwise 0
 FRAME_ROWS = 5
-ORIGIN_0, ORIGIN_1, PER_METRE, PER_SPEED, SUMMED = range(FRAME_ROWS)
 
 
 def check_tolerances(chain: Chain) -> None:
-    """Refuse a chain whose success rule cannot tell a 0 from a 1."""
+    """Refuse tolerances that cannot tell a 0 from a 1, or that leave a stage unable to stop."""
     nearest = min(*chain.delta0, *chain.delta1)
     if chain.position_tolerance >= nearest:
         raise InputError(
@@ -44,37 +53,38 @@ def check_tolerances(chain: Chain) -> None:
 
 
 def outside(offset: Number, tolerance: Number) -> Number:
-    """The success rule: this is negative for every distance from the target, and every velocity."""
+    """Return how far `offset` lies outside its tolerance. Success needs all to be negative."""
     return magnitude(offset) - tolerance
 
 
 def penalty(offset: Number, tolerance: Number) -> Number:
-    """What one deformation or velocity takes from the reward.
+    """Return what one deformation's or velocity's offset from the target takes from the reward.
 
     With the default tolerances, that is `|u - target|` and `0.5 |v|`.
     """
-    return magnitude(offset) * (0.005 / tolerance)
+    return magnitude(offset) * (_PENALTY_PER_TOLERANCE / tolerance)
 
 
 def limit_penalty(use: Number) -> Number:
-    """What one limit takes from the reward, by the share of its room that a step used."""
-    return clip((use - 1.0) * 2.0, 0.0, 5.0)
+    """Return what one limit takes from the reward. Its `use` is 0 at rest, and 1 at the limit."""
+    return clip((use - 1.0) * _LIMIT_PENALTY_SLOPE, 0.0, _MAX_LIMIT_PENALTY)
 
 
 def governed(acceleration: Number, speed: Number, max_speed: Number, dt: Number) -> Number:
-    """A stage's controller holds back what would take it past `max_speed`."""
-    return clip(acceleration, (-max_speed - speed) / dt, (max_speed - speed) / dt)
+    """Clip a stage's acceleration, so that one step does not take it past `max_speed`."""
+    lowest = (-max_speed - speed) / dt
+    highest = (max_speed - speed) / dt
+    return clip(acceleration, lowest, highest)
 
 
 def tolerances(chain: Chain) -> Floats:
-    """The success rule's bound on each number of a state (S,). It is infinite if not judged."""
-    links = chain.structure.size
-    bounds = [chain.position_tolerance] * links + [chain.velocity_tolerance] * links
+    """Return the success rule's bound (S,) on each number of a state, or infinity if it is free."""
+    bounds = np.repeat([chain.position_tolerance, chain.velocity_tolerance], chain.structure.size)
     return np.where(chain.structure.judged, bounds, np.inf)
 
 
 def succeeded(chain: Chain, states: Floats, goals: Floats) -> Any:
-    """Whether states (..., S) meet the success rule, for the targets at rest `goals` (..., S)."""
+    """Return whether `states` (..., S) lie within the tolerances of `goals` (..., S)."""
     return (np.abs(states - goals) < tolerances(chain)).all(axis=-1)
 
 
@@ -85,25 +95,32 @@ def observation_size(chain: Chain) -> int:
 
 def observation_frame(chain: Chain, kind: str) -> Floats:
     """Return the constants (5, links) that `observation` needs, for "relative" or "paper"."""
-    frame, n = np.zeros((FRAME_ROWS, chain.structure.size)), chain.n
+    frame = np.zeros((FRAME_ROWS, chain.structure.size))
     if kind == "relative":
-        frame[ORIGIN_0, :n] = np.negative(chain.delta0)
-        frame[ORIGIN_1, :n] = chain.delta1
-        frame[PER_METRE] = 0.1 / chain.position_tolerance
-        frame[PER_SPEED] = 0.1 / chain.velocity_tolerance
+        frame[ORIGIN_0, : chain.n] = np.negative(chain.delta0)
+        frame[ORIGIN_1, : chain.n] = chain.delta1
+        frame[PER_METRE] = _OBSERVED_TOLERANCE / chain.position_tolerance
+        frame[PER_SPEED] = _OBSERVED_TOLERANCE / chain.velocity_tolerance
     elif chain.layout == "series" and not (chain.lag or chain.structure.loaded):
         frame[[ORIGIN_0, ORIGIN_1]] = -chain.spring_lengths
         frame[[PER_METRE, PER_SPEED, SUMMED]] = 1.0
     else:
-        raise InputError("the 'paper' observation is for a series chain with no lag and no load")
+        raise InputError(
+            "the 'paper' observation is for a series chain with no lag and no load: "
+            "use the 'relative' observation"
+        )
     return frame
 
 
 def observation(frame: Sequence[Numbers] | Floats, state: Numbers, bits: Numbers) -> list[Number]:
-    """What a policy sees of a `state` (S,) and of the target's `bits` (n,), as 0 and 1.
+    """Return what a policy sees of a `state` (S,) and of the target's `bits` (n,), each 0 or 1.
 
-    "paper" is `(x, v, bits as 0 or 1)`. "relative" is `((u - target) / 0.05, v / 0.1, bits as
-    ±1)`, whose divisors are ten tolerances. Under loads, `state` comes less its target's `shifts`.
+    With `x` for the masses' positions, `u` for the deformations and `v` for the velocities:
+
+    - "paper" is `(x, v, bits)`.
+    - "relative" is `(u - target, v, 2 bits - 1)`, with `u` and `v` in units of ten tolerances.
+
+    Where loads shift the target's equilibrium, the caller first subtracts that shift from `state`.
     """
     links = len(state) // 2
     is_paper = frame[SUMMED][0]  # 1 or 0, so that one compiled function serves both kinds
@@ -114,5 +131,6 @@ def observation(frame: Sequence[Numbers] | Floats, state: Numbers, bits: Numbers
         nearer_the_wall = is_paper * lengths[-1] if lengths else 0.0
         lengths.append(extension * frame[PER_METRE][i] + nearer_the_wall)
     speeds = [speed * scale for speed, scale in zip(state[links:], frame[PER_SPEED], strict=True)]
+    # In the relative observation, a bit of 0 is shown as -1.
     shown_bits = [bit - (1.0 - is_paper) * (1.0 - bit) for bit in bits]
     return lengths + speeds + shown_bits

@@ -1,9 +1,19 @@
-"""Commands for one chain within its limits, from a guess of the whole path: multiple shooting.
+"""Direct multiple shooting (Bock and Plitt, 1984): actions for one chain, from a guessed path.
 
 Single shooting seldom finds its way through stiff wells and limits, since a small change early on
-changes everything after it. Here every step's state is an unknown too, and the *defect* between one
-step's end and the next one's start is a residual, which Levenberg-Marquardt drives to zero. Steps
-couple only to their neighbours, so the normal equations are banded. The first state is fixed.
+changes everything after it. Here the state `x[t]` of every step is an unknown too, beside its
+action `a[t]`. With `F` for one control step, Levenberg-Marquardt minimises the weighted sum
+
+    Σ |F(x[t], a[t]) - x[t+1]|²  +  Σ |excess over the limits|²  +  |distance of x[T] from the box|²
+
+The first terms are the *defects*. The first state is fixed. A step couples only to its neighbours,
+so the normal equations `(JᵀJ + damping) δ = -Jᵀr` are block tridiagonal. Their upper half is stored
+in an array `normal`, where `normal[t, j]` is the equation of unknown `j` of step `t`. It contains:
+
+- S + 1 coefficients of the unknowns of step `t`, which are its state and then its action;
+- S + 1 coefficients of the unknowns of step `t + 1`;
+- the right-hand side;
+- for an action, a copy of the right-hand side, which elimination leaves unchanged.
 """
 
 from collections.abc import Callable
@@ -20,174 +30,270 @@ from gym_bistable.planning.problem import Problem
 from gym_bistable.planning.settings import ACTION_DAMPING, DEFECT_WEIGHTS, MULTIPLE, SLEW_WEIGHT
 from gym_bistable.planning.single_shooting import beyond
 
-_FIXED = 1e30  # on the diagonal, for an unknown that must not move
+_FIXED = 1e30  # on the diagonal, this keeps an unknown from moving
+_RIGHT_SIDES = slice(-2, None)  # of an equation: the right-hand side and its copy
 
 
 def solve(
     chain: Chain,
-    p: Problem,
+    problem: Problem,
     guess: Path,
     enough: float,
     action_weight: float = 0.0,
     iterations: int = MULTIPLE.iterations,
 ) -> tuple[Path, float]:
-    """A path near `guess`, and its squared residual, which stops at `enough`.
+    """Return a path near `guess` and its cost. The descent stops once the cost is `enough`.
 
-    Each squared action adds `action_weight` to that.
+    The cost is the squared residual, plus `action_weight` times the sum of the squared actions.
     """
-    size, steps, gauges = len(p.start), steps_of(guess), len(p.allowed)
-    handle, width, gain = chain.model.handle, padded(steps), float(p.gain[0])
-    end = p.goal - p.reach, p.goal + p.reach, MULTIPLE.end_weight * p.weight
-    params, low, high, miss_weight, allowed = (x[:, 0].copy() for x in (p.params, *end, p.allowed))
-    length, time = sum(part.spacing for part in chain.parts) / chain.n, chain.scales.swing_time
-    units = np.repeat([length, length / time], size // 2)
-    defect_weight = np.repeat(DEFECT_WEIGHTS, size // 2) * (time / p.dt) / units
-    weights = np.append(defect_weight, [MULTIPLE.limit_weight] * gauges)
-    stiffness, uses = np.append(units**-2, ACTION_DAMPING), np.empty((gauges, width))
-    every = np.tile(params[:, None], width)  # as in single shooting, which spares a compilation
-    points, residual = np.zeros((size + 1, width)), np.zeros((steps + 1, size + gauges))
+    objective = _Objective(chain, problem, steps_of(guess), action_weight)
+    solver = MULTIPLE._replace(iterations=iterations)
+    return levenberg_marquardt(
+        objective.cost, objective.linearise, guess, enough, solver, damping=1.0
+    )
 
-    def evaluate(path: Floats) -> float:
-        points[:, :steps] = path[:, :steps]
-        points[size] *= gain
-        ends = points.copy()
-        advance(handle, ends, ends[size:], every, p.dt, p.substeps, uses, 0, width)
-        cost = _residual(path, ends, uses, weights, low, high, miss_weight, allowed, residual)
-        if p.slew < np.inf:
-            cost += float(np.sum((SLEW_WEIGHT * p.slew_excess(path[-1, :-1])) ** 2))
-        return cost + action_weight * float(path[-1] @ path[-1])
 
-    def proposer(path: Floats) -> Callable[[float], Floats]:
-        local = linearise(handle, points, params, p.dt, p.coarse_substeps)
-        normal = np.zeros((steps + 2, size + 1, 2 * size + 4))
-        _normal_equations(local, residual, weights, miss_weight, gain, np.zeros(size + 1), normal)
-        if action_weight:
-            normal[:-1, size, size] += action_weight
-            normal[:-1, size, -2:] -= action_weight * path[-1, :, None]
-        if p.slew < np.inf:
-            _add_slew(normal[:-1, size], p.slew_excess(path[-1, :-1]))
+class _Objective:
+    """The least-squares problem for one horizon, with the arrays that its iterations reuse."""
 
-        def propose(damping: float) -> Floats:
+    def __init__(self, chain: Chain, problem: Problem, steps: int, action_weight: float) -> None:
+        self.handle = chain.model.handle
+        self.problem = problem
+        self.steps = steps
+        self.action_weight = action_weight
+        self.size = len(problem.start)
+        self.gain = float(problem.gain[0])
+        self.has_slew_limit = problem.slew < np.inf
+
+        # A problem has a column for each chain, and here there is only one.
+        self.params = problem.params[:, 0].copy()
+        self.allowed = problem.allowed[:, 0].copy()
+        self.box_low = problem.goal[:, 0] - problem.reach[:, 0]
+        self.box_high = problem.goal[:, 0] + problem.reach[:, 0]
+        self.box_weights = MULTIPLE.end_weight * problem.weight[:, 0]
+
+        n_coordinates = self.size // 2
+        n_limits = len(problem.allowed)
+        length = sum(part.spacing for part in chain.parts) / chain.n
+        time = chain.scales.swing_time
+        state_units = np.repeat([length, length / time], n_coordinates)
+        defect_weights = np.repeat(DEFECT_WEIGHTS, n_coordinates) * (time / problem.dt)
+        limit_weights = [MULTIPLE.limit_weight] * n_limits
+        self.step_weights = np.append(defect_weights / state_units, limit_weights)
+        self.damping_scales = np.append(state_units**-2, ACTION_DAMPING)
+
+        # All steps are simulated side by side, one in each column.
+        self.columns = padded(steps)
+        self.points = np.zeros((self.size + 1, self.columns))  # a state, and then the command
+        self.uses = np.empty((n_limits, self.columns))
+        # Single shooting also gives each column its parameters, so both share one compilation.
+        self.column_params = np.tile(self.params[:, None], self.columns)
+        self.residual = np.zeros((steps + 1, self.size + n_limits))
+
+    def cost(self, path: Path) -> float:
+        """Return the cost of `path`, and keep its points and its residual for `linearise`."""
+        problem = self.problem
+        self.points[:, : self.steps] = path[:, : self.steps]
+        self.points[-1] *= self.gain
+        ends = self.points.copy()  # `advance` moves these states on by one step
+        commands = ends[self.size :]
+        advance(
+            self.handle,
+            ends,
+            commands,
+            self.column_params,
+            problem.dt,
+            problem.substeps,
+            self.uses,
+            0,
+            self.columns,
+        )
+        cost = _fill_residual(
+            path,
+            ends,
+            self.uses,
+            self.step_weights,
+            self.box_low,
+            self.box_high,
+            self.box_weights,
+            self.allowed,
+            self.residual,
+        )
+        actions = path[-1]
+        if self.has_slew_limit:
+            slew_residual = SLEW_WEIGHT * problem.slew_excess(actions[:-1])
+            cost += float(np.sum(slew_residual**2))
+        return cost + self.action_weight * float(actions @ actions)
+
+    def linearise(self, path: Path) -> Callable[[float], Path]:
+        """Return the function from a damping to the next path. `cost` must have seen `path` last."""
+        normal = self._normal_equations(path)
+        # A state depends on the step before it. An action does so only under a slew limit.
+        n_coupled = self.size + 1 if self.has_slew_limit else self.size
+
+        def propose(damping: float) -> Path:
             proposal = path.copy()
-            move, tied = np.zeros((steps + 2) * (size + 1)), size + (p.slew < np.inf)
-            _propose(normal.copy(), damping * stiffness, tied, move, proposal)
+            change = np.zeros((self.steps + 2) * (self.size + 1))
+            _take_step(normal.copy(), damping * self.damping_scales, n_coupled, change, proposal)
             return proposal
 
         return propose
 
-    solver = MULTIPLE._replace(iterations=iterations)
-    return levenberg_marquardt(evaluate, proposer, guess, enough, solver, damping=1.0)
+    def _normal_equations(self, path: Path) -> Floats:
+        problem = self.problem
+        size = self.size
+        jacobians = linearise(
+            self.handle, self.points, self.params, problem.dt, problem.coarse_substeps
+        )
+        # One spare step at the end lets the elimination treat the last state like the others.
+        normal = np.zeros((self.steps + 2, size + 1, 2 * (size + 1) + 2))
+        scratch = np.zeros(size + 1)
+        _fill_normal_equations(
+            jacobians, self.residual, self.step_weights, self.box_weights, self.gain, scratch, normal
+        )
+        actions = path[-1]
+        action_equations = normal[:-1, size]
+        if self.action_weight:
+            action_equations[:, size] += self.action_weight
+            action_equations[:, _RIGHT_SIDES] -= self.action_weight * actions[:, None]
+        if self.has_slew_limit:
+            _add_slew_penalty(action_equations, problem.slew_excess(actions[:-1]), size)
+        return normal
 
 
-def _add_slew(equations: Floats, excess: Floats) -> None:
-    """Tie each action to the next, in the actions' `equations`, where they differ too much."""
-    own, ties = equations.shape[1] // 2 - 2, SLEW_WEIGHT**2 * (excess != 0)
-    equations[:, own] += ties + np.append(ties[1:], _FIXED)
-    equations[:-1, 2 * own + 1] = -ties[1:]
-    equations[:-1, -2:] += SLEW_WEIGHT**2 * np.diff(excess)[:, None]
+def _add_slew_penalty(action_equations: Floats, excess: Floats, size: int) -> None:
+    """Couple each action to the next, where the change between them has an `excess`."""
+    own_action = size
+    next_action = 2 * size + 1
+    coupling_before = SLEW_WEIGHT**2 * (excess != 0)
+    coupling_after = np.append(coupling_before[1:], _FIXED)  # a path's last action stays 0
+    action_equations[:, own_action] += coupling_before + coupling_after
+    action_equations[:-1, next_action] = -coupling_after[:-1]
+    action_equations[:-1, _RIGHT_SIDES] += SLEW_WEIGHT**2 * np.diff(excess)[:, None]
 
 
 @compiled(allocates=False)
-def _residual(
+def _fill_residual(
     path: Floats,
     ends: Floats,
     uses: Floats,
-    weights: Floats,
-    low: Floats,
-    high: Floats,
-    miss_weight: Floats,
+    step_weights: Floats,
+    box_low: Floats,
+    box_high: Floats,
+    box_weights: Floats,
     allowed: Floats,
     residual: Floats,
 ) -> float:
-    """Fill each step's defects and excesses (T + 1, S + G), and last the miss of the box."""
-    size, steps, cost = len(low), len(residual) - 1, 0.0
+    """Fill `residual` (T + 1, S + G), and return the sum of its squares.
+
+    Row `t` has that step's S defects, and then its excess over each of G limits. The last row has
+    the final state's distance from the box.
+    """
+    size = len(box_low)
+    steps = len(residual) - 1
+    cost = 0.0
     for t in range(steps):
-        for i in range(len(weights)):
+        for i in range(len(step_weights)):
             if i < size:
-                residual[t, i] = (ends[i, t] - path[i, t + 1]) * weights[i]
+                error = ends[i, t] - path[i, t + 1]
             else:
-                residual[t, i] = beyond(uses[i - size, t], -np.inf, allowed[i - size]) * weights[i]
+                error = beyond(uses[i - size, t], -np.inf, allowed[i - size])
+            residual[t, i] = error * step_weights[i]
             cost += residual[t, i] * residual[t, i]
     for i in range(size):
-        residual[steps, i] = beyond(path[i, steps], low[i], high[i]) * miss_weight[i]
+        residual[steps, i] = beyond(path[i, steps], box_low[i], box_high[i]) * box_weights[i]
         cost += residual[steps, i] * residual[steps, i]
     return cost
 
 
 @compiled(allocates=False, fastmath={"contract"})
-def _normal_equations(
-    local: Floats,
+def _fill_normal_equations(
+    jacobians: Floats,
     residual: Floats,
-    weights: Floats,
-    miss_weight: Floats,
+    step_weights: Floats,
+    box_weights: Floats,
     gain: float,
     row: Floats,
     normal: Floats,
 ) -> None:
-    """Fill `normal[t, j]`, the equation of unknown `j` of step `t`.
-
-    It has that step's coefficients, then the next step's, then the right side.
-    """
-    size, steps = len(miss_weight), len(residual) - 1
-    width, right = size + 1, 2 * size + 2
+    """Sum `JᵀJ` and `-Jᵀr` into `normal`, one row of `J` at a time. `row` is scratch space."""
+    size = len(box_weights)
+    steps = len(residual) - 1
+    unknowns = size + 1  # of one step
+    right_side = 2 * unknowns
     for t in range(steps):
-        for i in range(len(weights)):
-            if i >= size and residual[t, i] == 0:
+        for i in range(len(step_weights)):
+            is_defect = i < size
+            if not is_defect and residual[t, i] == 0:  # this limit is not active
                 continue
-            for j in range(width):
-                row[j] = weights[i] * local[j, i, t]
-            row[size] *= gain
-            for j in range(width):
-                equation, entry = normal[t, j], row[j]
-                equation[right] -= entry * residual[t, i]
-                for k in range(width):
+            weight = step_weights[i]
+            for j in range(unknowns):
+                row[j] = weight * jacobians[j, i, t]
+            row[size] *= gain  # the unknown is the action, and not the command
+            for j in range(unknowns):
+                equation = normal[t, j]
+                entry = row[j]
+                equation[right_side] -= entry * residual[t, i]
+                for k in range(unknowns):
                     equation[k] += entry * row[k]
-                if i < size:
-                    equation[width + i] = -weights[i] * entry
-            if i < size:
-                normal[t + 1, i, right] += weights[i] * residual[t, i]
-                normal[t + 1, i, i] += weights[i] * weights[i]
+                if is_defect:  # its derivative by the next step's state `i` is `-weight`
+                    equation[unknowns + i] = -weight * entry
+            if is_defect:
+                normal[t + 1, i, right_side] += weight * residual[t, i]
+                normal[t + 1, i, i] += weight * weight
     for i in range(size):
         normal[0, i, i] = _FIXED
         if residual[steps, i] != 0:
-            normal[steps, i, right] -= miss_weight[i] * residual[steps, i]
-            normal[steps, i, i] += miss_weight[i] * miss_weight[i]
+            normal[steps, i, right_side] -= box_weights[i] * residual[steps, i]
+            normal[steps, i, i] += box_weights[i] * box_weights[i]
     for t in range(steps + 1):
-        normal[t, size, right + 1] = normal[t, size, right]  # kept, as elimination changes it
+        normal[t, size, right_side + 1] = normal[t, size, right_side]
 
 
 @compiled(allocates=False, fastmath={"reassoc", "contract"})
-def _propose(normal: Floats, damping: Floats, tied: int, move: Floats, path: Floats) -> None:
-    """Take the damped Gauss-Newton step, by elimination. Actions at their bound stay there.
+def _take_step(
+    normal: Floats, damping: Floats, n_coupled: int, change: Floats, path: Floats
+) -> None:
+    """Add the damped Gauss-Newton step to `path`, by symmetric banded Gaussian elimination.
 
-    Only the first `tied` unknowns of a step depend on the step before.
+    This overwrites `normal`, and leaves the step in `change`, which must be zero at first. Only the
+    first `n_coupled` unknowns of a step appear in the equations of the step before.
     """
-    width, columns = path.shape
-    last, right = width - 1, 2 * width
+    unknowns, columns = path.shape
+    action = unknowns - 1
+    right_side = 2 * unknowns
+
+    # Forward elimination. Unsigned indices need no check for wrapping, so the loops vectorise.
     for t in range(columns):
-        if abs(path[last, t]) == 1 and path[last, t] * normal[t, last, right + 1] > 0:
-            normal[t, last, last] = _FIXED
-        for j in range(width):
-            pivot = normal[t, j]
-            pivot[j] = abs(pivot[j]) + damping[j]
-            inverse = 1 / pivot[j]
-            for i in range(j + 1, width):
-                equation, factor = normal[t, i], pivot[i] * inverse
-                for k in range(np.uintp(i), np.uintp(right + 1)):
-                    equation[k] -= factor * pivot[k]
-            onward = pivot[width:]
-            for i in range(tied):
-                equation, factor = normal[t + 1, i], onward[i] * inverse
-                for k in range(np.uintp(i), np.uintp(tied)):
-                    equation[k] -= factor * onward[k]
-                equation[right] -= factor * pivot[right]
+        downhill = normal[t, action, right_side + 1]
+        if abs(path[action, t]) == 1 and path[action, t] * downhill > 0:
+            normal[t, action, action] = _FIXED  # the action presses against its bound
+        for j in range(unknowns):
+            pivot_row = normal[t, j]
+            pivot_row[j] = abs(pivot_row[j]) + damping[j]
+            inverse_pivot = 1 / pivot_row[j]
+            for i in range(j + 1, unknowns):
+                equation = normal[t, i]
+                factor = pivot_row[i] * inverse_pivot
+                for k in range(np.uintp(i), np.uintp(right_side + 1)):
+                    equation[k] -= factor * pivot_row[k]
+            of_next_step = pivot_row[unknowns:]
+            for i in range(n_coupled):
+                equation = normal[t + 1, i]
+                factor = of_next_step[i] * inverse_pivot
+                for k in range(np.uintp(i), np.uintp(n_coupled)):
+                    equation[k] -= factor * of_next_step[k]
+                equation[right_side] -= factor * pivot_row[right_side]
+
+    # Back substitution.
     for t in range(columns - 1, -1, -1):
-        later = move[t * width :]
-        for j in range(last, -1, -1):
-            equation, known = normal[t, j], 0.0
-            for k in range(np.uintp(j + 1), np.uintp(right)):
-                known += equation[k] * later[k]
-            later[j] = (equation[right] - known) / equation[j]
-            path[j, t] += later[j]
-        if abs(path[last, t]) > 1:
-            path[last, t] /= abs(path[last, t])
+        change_from_here = change[t * unknowns :]
+        for j in range(action, -1, -1):
+            equation = normal[t, j]
+            known_terms = 0.0
+            for k in range(np.uintp(j + 1), np.uintp(right_side)):
+                known_terms += equation[k] * change_from_here[k]
+            change_from_here[j] = (equation[right_side] - known_terms) / equation[j]
+            path[j, t] += change_from_here[j]
+        if abs(path[action, t]) > 1:  # clip the action to [-1, 1]
+            path[action, t] /= abs(path[action, t])

@@ -1,7 +1,8 @@
 """Paths, and first guesses of them.
 
-A path (S + 1, T + 1) has each step's state and then its action, in [-1, 1], in a column. Its last
-action is 0. In a guess, the states need not follow from the actions.
+A path of T steps is an array (S + 1, T + 1). Column `t` has the S numbers of the state at step `t`,
+and then the action, which lies in [-1, 1]. The last action is 0. In a guess, the states need not
+follow from the actions.
 """
 
 from itertools import pairwise
@@ -16,71 +17,107 @@ from gym_bistable.planning import settings
 
 Path = Floats
 
+_SMOOTH_PATH_KNOTS = 8  # random values, between which the actions of a smooth path are interpolated
+_DRAWN_STOPS = 100  # random states, among which `stops` chooses
+
 
 def path_of(states: Floats, actions: Floats) -> Path:
-    """From states (T + 1, S) and actions (T,)."""
+    """Return the path with these states (T + 1, S) and actions (T,)."""
     return np.vstack([states.T, np.append(actions, 0.0)])
 
 
 def actions_of(path: Path) -> Floats:
+    """Return a copy of the path's actions (T,)."""
     return path[-1, :-1].copy()
 
 
 def steps_of(path: Path) -> int:
+    """Return the path's number of steps, T."""
     return path.shape[1] - 1
 
 
 def resampled(actions: Floats, steps: int) -> Floats:
-    """The same shape over another number of steps."""
-    old, new = ((np.arange(count) + 0.5) / count for count in (len(actions), steps))
-    return np.interp(new, old, actions)
+    """Interpolate `actions` linearly to the same shape over another number of steps."""
+    old_midpoints = (np.arange(len(actions)) + 0.5) / len(actions)
+    new_midpoints = (np.arange(steps) + 0.5) / steps
+    return np.interp(new_midpoints, old_midpoints, actions)
 
 
 def stretched(path: Path, steps: int) -> Path:
-    """The same motion over another number of steps."""
-    old = steps_of(path)
-    times = np.linspace(0, old, steps + 1)
-    states = np.array([np.interp(times, np.arange(old + 1), row) for row in path[:-1]])
-    states[len(states) // 2 :] *= old / steps
+    """Return the same motion, played faster or slower so that it takes `steps` steps."""
+    old_steps = steps_of(path)
+    old_times = np.arange(old_steps + 1)
+    new_times = np.linspace(0, old_steps, steps + 1)
+    states = np.array([np.interp(new_times, old_times, row) for row in path[:-1]])
+    velocities = states[len(states) // 2 :]
+    velocities *= old_steps / steps
     return path_of(states.T, resampled(actions_of(path), steps))
 
 
 def random_actions(chain: Chain, steps: int, random: np.random.Generator) -> Floats:
-    """They wander over a few swings."""
+    """Draw actions (T,) that vary slowly, as a first guess for single shooting."""
     kind = "short" if chain.n <= settings.SHORT_CHAIN else "long"
     strength = random.choice(settings.STRENGTHS[kind])
-    knots = random.normal(0, strength, random.integers(3, 4 + 2 * chain.n))
+    n_knots = random.integers(3, 4 + 2 * chain.n)  # a longer chain needs more swings
+    knots = random.normal(0, strength, n_knots)
     return np.clip(resampled(knots, steps), -1, 1)
 
 
 def smooth_path(
     chain: Chain, start: str, target: str, steps: int, random: np.random.Generator
 ) -> Path:
-    """Each spring glides to its target at some time, and may visit its other well too."""
-    clock, scales = np.linspace(0, 1, steps + 1), chain.scales
-    coordinates = np.tile(at_rest(chain, start)[: chain.structure.size, None], steps + 1)
-    excursion = random.choice(settings.EXCURSIONS)
-    for i, part in enumerate(chain.parts):
-        glides = (start[i] != target[i]) + 2 * (random.random() < excursion)
-        times = np.cumsum(np.r_[random.random(), random.uniform(1, 2, glides), random.random()])
-        toward = part.spacing * (1 if start[i] == "0" else -1)
-        for k, (begin, end) in enumerate(pairwise(times[:-1] / times[-1])):
-            phase = np.pi * np.clip((clock - begin) / (end - begin), 0, 1)
-            coordinates[i] += (-1) ** k * toward * (1 - np.cos(phase)) / 2
-    velocities = chain.structure.places @ np.gradient(coordinates, chain.dt, axis=1) * (clock > 0)
+    """Draw a first guess for multiple shooting, with gliding springs and weak random actions."""
+    coordinates = _gliding_coordinates(chain, start, target, steps, random)
+    rates = np.gradient(coordinates, chain.dt, axis=1)
+    velocities = chain.structure.places @ rates
+    velocities[:, 0] = 0.0  # the chain starts at rest
+    states = np.vstack([coordinates, velocities]).T
+
     strength = random.choice(settings.STRENGTHS["path"])
-    strength *= min(1, scales.usual_force / scales.drive_force)
-    actions = np.clip(resampled(random.normal(0, strength, 8), steps), -1, 1)
-    return path_of(np.vstack([coordinates, velocities]).T, actions)
+    strength *= min(1, chain.scales.usual_force / chain.scales.drive_force)
+    knots = random.normal(0, strength, _SMOOTH_PATH_KNOTS)
+    return path_of(states, np.clip(resampled(knots, steps), -1, 1))
+
+
+def _gliding_coordinates(
+    chain: Chain, start: str, target: str, steps: int, random: np.random.Generator
+) -> Floats:
+    """Draw coordinates (S / 2, T + 1) in which each spring ends in its target's well.
+
+    A glide from one well to the other is half a period of a cosine. A spring may also make an
+    excursion, which is two more glides.
+    """
+    clock = np.linspace(0, 1, steps + 1)
+    at_start = at_rest(chain, start)[: chain.structure.size]
+    coordinates = np.tile(at_start[:, None], steps + 1)
+    excursion_chance = random.choice(settings.EXCURSIONS)
+    for i, part in enumerate(chain.parts):
+        n_glides = 0 if start[i] == target[i] else 1
+        if random.random() < excursion_chance:
+            n_glides += 2
+        wait_before = random.random()
+        durations = random.uniform(1, 2, n_glides)
+        wait_after = random.random()
+        times = np.cumsum([wait_before, *durations, wait_after])
+        boundaries = times[:-1] / times[-1]  # of the glides, on the clock
+
+        distance = part.spacing if start[i] == "0" else -part.spacing
+        for begin, end in pairwise(boundaries):
+            phase = np.pi * np.clip((clock - begin) / (end - begin), 0, 1)
+            coordinates[i] += distance * (1 - np.cos(phase)) / 2
+            distance = -distance
+    return coordinates
 
 
 def stops(chain: Chain, start: str, target: str, random: np.random.Generator) -> list[str]:
-    """Other states through which a way may go: some of those that add the fewest flips."""
-    drawn = {"".join(bits) for bits in random.choice(["0", "1"], (100, chain.n))} - {start, target}
-    existing = [state for state in drawn if chain.model.exist([state])[0]]
-    return sorted(existing, key=lambda x: (flips(start, x, target), x))[: settings.STOPS]
+    """Return a few states to pass through: of a random sample, those that add the fewest flips."""
+    drawn_bits = random.choice(["0", "1"], (_DRAWN_STOPS, chain.n))
+    others = {"".join(bits) for bits in drawn_bits} - {start, target}
+    existing = [state for state in others if chain.model.exist([state])[0]]
+    existing.sort(key=lambda stop: (flips(start, stop, target), stop))
+    return existing[: settings.STOPS]
 
 
 def joined(first: Path, second: Path) -> Path:
-    """The second begins where the first ends."""
+    """Return one path after the other. The second must begin where the first ends."""
     return np.hstack([first[:, :-1], second])

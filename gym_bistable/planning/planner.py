@@ -1,8 +1,12 @@
-"""Minimum-time writing, by direct shooting with multistart.
+"""The shortest protocol: minimum-time optimal control, by direct shooting with multistart.
 
-For a fixed number of steps, a solver looks for actions that end in the target within every limit.
-The horizon then shrinks, each solution starting the next, until none is found. That is a local
-minimum, so the search begins again from other guesses. `docs/planner.md` has the formulas.
+For a fixed number of steps (the *horizon*), a solver looks for actions that end in the target
+within every limit. The horizon then shrinks by bisection, with each solution as the next guess,
+until no solution is found. That is a local minimum, so the search restarts from other guesses.
+
+A *solution* ends in a box around the target, perhaps only on a rough integrator. A *plan* is a
+solution that has been replayed on the exact integrator, meets the success rule, and holds.
+`docs/planner.md` has the formulas.
 """
 
 import math
@@ -23,26 +27,50 @@ from gym_bistable.planning import monitor, multiple_shooting, paths, settings, s
 from gym_bistable.planning.paths import Path, actions_of, steps_of, stretched
 from gym_bistable.planning.problem import Margins, Problem, nominal
 
+_MAX_EFFORT = 1e6
+_PAPER_SPRINGS = 3  # the settings give their numbers of starts for a chain of this length
+_THOROUGH_CHANCE = 0.5  # that a start on a hard transition uses the costlier kind of guess
+_SUBSTEP_REFINEMENT = 3  # a sensitive chain's plan must also work with this many times the substeps
+
 
 def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1.0) -> Protocol:
-    """The shortest protocol found that writes `target` within every limit, and holds it.
+    """Search for the shortest protocol that writes `target` within every limit, and holds it.
 
-    `effort` scales the number of fresh starts. If none is found, the result is the nearest miss,
-    and its `holds` is false. One that bears no error of a parameter at all is the last resort.
+    Args:
+        chain: The chain to drive.
+        start: The state in which it rests at first, such as "111".
+        target: The state to write.
+        seed: The seed of the random guesses.
+        effort: A factor on the number of fresh starts.
+
+    Returns:
+        The shortest protocol found. One that fails under the least error of a parameter is
+        returned only if there is no other. If there is none at all, the result is the nearest
+        miss, whose `holds` is false.
     """
-    effort, planner = min(real("effort", effort), 1e6), Planner(chain, start, target, seed)
+    effort = min(real("effort", effort), _MAX_EFFORT)
+    planner = Planner(chain, start, target, seed)
     if start == target:
-        return judge(chain, start, target, [0.0], "planner")
-    if (first := planner.first(effort)) is None:
-        return planner.miss()
-    return planner.protocol(planner.shortest(first, effort))
+        return judge(chain, start, target, commands=[0.0], method="planner")
+    first_plan = planner.first(effort)
+    if first_plan is None:
+        return planner.last_resort()
+    return planner.protocol(planner.shortest(first_plan, effort))
 
 
 class Planner:
-    """The search for one transition, which leaves `margins` to the limits.
+    """The search for a plan of one transition.
 
-    Single shooting finds its way on an unconstrained chain. Any other is too sensitive for it, so
-    there multiple shooting searches, and single shooting only polishes.
+    Single shooting is enough for an unconstrained chain. Any other chain is too sensitive for it,
+    so there multiple shooting searches, and single shooting only polishes the result.
+
+    Attributes:
+        margins: How much of each limit, and of the drive, a plan may use.
+        problem: The start, the box to end in, and the limits, as the solvers take them.
+        multiple: Whether multiple shooting does the search.
+        solver: The settings of the solver that does the search.
+        longest: The most steps that a plan may have.
+        usual_steps: The horizon at which the search begins.
     """
 
     def __init__(
@@ -50,7 +78,9 @@ class Planner:
     ) -> None:
         check_tolerances(chain)
         check_reachable(chain, start, target)
-        self.chain, self.start, self.target = chain, start, target
+        self.chain = chain
+        self.start = start
+        self.target = target
         self.margins = margins or Margins()
         self.problem = nominal(chain, start, target, self.margins)
         self.multiple = not chain.structure.unconstrained
@@ -58,168 +88,216 @@ class Planner:
         self.longest = min(chain.max_steps, settings.MAX_HORIZON)
         self.usual_steps = max(2 * chain.n, chain.scales.usual_time / chain.dt)
         if self.multiple:
-            entries = (len(self.problem.start) + 1) ** 2
-            self.usual_steps = min(self.usual_steps, settings.FIRST_ENTRIES / entries)
-        entropy = [whole("seed", seed, 0, MAX_SEED), int(start, 2), int(target, 2)]
-        self.random = np.random.default_rng(entropy)
-        self._failures = 0  # plain starts in a row
-        self._shares: tuple[float, ...] = settings.TIGHTER  # of the box, that are worth trying
-        self._nearest = np.inf, np.zeros(1)  # the cost and the actions of the best miss
-        self._fragile: list[Path] = []  # plans that bear no error of a parameter
+            jacobian_entries = (len(self.problem.start) + 1) ** 2  # of one step
+            self.usual_steps = min(self.usual_steps, settings.FIRST_ENTRIES / jacobian_entries)
+        seed = whole("seed", seed, 0, MAX_SEED)
+        self.random = np.random.default_rng([seed, int(start, 2), int(target, 2)])
+
+        self._failed_starts = 0  # since an ordinary guess last led to a solution
+        self._box_shares: tuple[float, ...] = settings.TIGHTER  # those still worth trying
+        self._nearest_miss = np.zeros(1)  # the actions with the lowest cost so far
+        self._nearest_miss_cost = np.inf
+        self._fragile_plans: list[Path] = []  # they fail under the least error of a parameter
 
     # Multistart.
 
     def first(self, effort: float) -> Path | None:
-        """Any plan, from horizons that grow: one is easier to find with time to spare."""
-        tries = math.ceil(settings.FIRST_TRIES * effort * max(1, self.chain.n / 3))
+        """Find any plan, or return None. The horizons grow, since spare time makes it easier."""
+        tries = math.ceil(settings.FIRST_TRIES * effort * max(1, self.chain.n / _PAPER_SPRINGS))
         for attempt in range(max(settings.FEWEST_TRIES, tries)):
+            # Each sweep goes through all sizes, and every second sweep begins one size higher.
             sweep, size = divmod(attempt, settings.SIZES)
-            cap = self.longest * (settings.OVERTIME if size == settings.SIZES - 1 else 1)
-            steps = min(self.usual_steps * settings.GROWTH ** (size + sweep // 2), cap)
-            if (found := self.attempt(round(steps), self.longest)) is not None:
+            horizon = self.usual_steps * settings.GROWTH ** (size + sweep // 2)
+            is_last_size = size == settings.SIZES - 1
+            cap = self.longest * settings.OVERTIME if is_last_size else self.longest
+            found = self.try_fresh_start(round(min(horizon, cap)), max_steps=self.longest)
+            if found is not None:
                 return found
         return None
 
     def shortest(self, best: Path, effort: float) -> Path:
-        """`best`, or a shorter plan from a fresh start."""
-        restarts = self.solver.restarts * min(1, 3 / self.chain.structure.size) ** self.solver.fewer
-        if self._failures >= settings.HARD:
+        """Try to beat the plan `best` from fresh starts, and return the shortest plan seen."""
+        size_ratio = min(1, _PAPER_SPRINGS / self.chain.structure.size)
+        restarts = self.solver.restarts * size_ratio**self.solver.fewer
+        if self._is_hard:
             restarts *= settings.HARD_RESTARTS
         for attempt in range(math.ceil(restarts * effort)):
-            horizon = settings.RESTART_HORIZONS[attempt % len(settings.RESTART_HORIZONS)]
-            steps = min(round(steps_of(best) * horizon), self.longest)
-            if (found := self.attempt(steps, steps_of(best) - 1)) is not None:
+            factor = settings.RESTART_HORIZONS[attempt % len(settings.RESTART_HORIZONS)]
+            steps = min(round(steps_of(best) * factor), self.longest)
+            found = self.try_fresh_start(steps, max_steps=steps_of(best) - 1)
+            if found is not None:
                 best = found
         return best
 
-    def attempt(self, steps: int, most: int) -> Path | None:
-        """A plan of at most `most` steps, from one fresh guess of `steps`."""
-        hard = self._failures >= settings.HARD and self.random.random() < 0.5
-        path = self.fresh(steps, hard)
-        if path is None:
-            self._failures += 1
-            return None
-        if not hard:
-            self._failures = 0
-        return self.finished(path, most)
+    @property
+    def _is_hard(self) -> bool:
+        return self._failed_starts >= settings.HARD
 
-    def finished(self, path: Path, most: int) -> Path | None:
-        """The shortest plan that a solution leads to, if that has at most `most` steps."""
-        path = self.shortened(path, settings.PROMISING * most)
-        if not self.multiple:
-            return path if steps_of(path) <= most else None
-        steps = steps_of(path)
-        for count in sorted({steps + 1, *(round(steps * x) for x in settings.REFINED)}):
-            if count <= most and (found := self._refined(stretched(path, count))) is not None:
+    def try_fresh_start(self, steps: int, max_steps: int) -> Path | None:
+        """Return a plan of at most `max_steps` from one new guess of `steps`, or None."""
+        thorough = self._is_hard and self.random.random() < _THOROUGH_CHANCE
+        solution = self.fresh(steps, thorough)
+        if solution is None:
+            self._failed_starts += 1
+            return None
+        if not thorough:
+            self._failed_starts = 0
+        return self.plan_from_solution(solution, max_steps)
+
+    def plan_from_solution(self, solution: Path, max_steps: int) -> Path | None:
+        """Shorten a solution and make it a plan. Return None if that needs over `max_steps`."""
+        solution = self.shortened(solution, to_beat=settings.PROMISING * max_steps)
+        steps = steps_of(solution)
+        if not self.multiple:  # every solution by single shooting is a plan already
+            return solution if steps <= max_steps else None
+        # The exact integrator may need a few more steps than the rough one.
+        horizons = {round(steps * factor) for factor in settings.REFINED} | {steps + 1}
+        for horizon in sorted(horizons):
+            if horizon > max_steps:
+                break
+            found = self._refine(stretched(solution, horizon))
+            if found is not None:
                 return found
         return None
 
     def shortened(self, path: Path, to_beat: float = np.inf) -> Path:
-        """By bisection of the horizon. It gives up early if it cannot get near `to_beat` steps."""
+        """Shorten a solution by bisection. Give up on failing at more than `to_beat` steps."""
         cut = max(1, int(settings.FIRST_CUT * steps_of(path)))
-        while cut and (steps := steps_of(path) - cut) > 0:
-            if (shorter := self.solved(stretched(path, steps))) is not None:
+        while 0 < cut < steps_of(path):
+            steps = steps_of(path) - cut
+            shorter = self.solve_from(stretched(path, steps))
+            if shorter is not None:
                 path = shorter
+            elif steps > to_beat:
+                break
             else:
-                cut = 0 if steps > to_beat else cut // 2
+                cut //= 2
         return path
 
     # First guesses.
 
-    def fresh(self, steps: int, hard: bool = False) -> Path | None:
-        """A solution from a new guess. A `hard` transition gets a better guess, at more cost."""
-        if self.multiple and hard:
-            return self._through_another_state(steps)
+    def fresh(self, steps: int, thorough: bool = False) -> Path | None:
+        """Return a solution from a new guess, or None. A `thorough` guess is better but slower."""
+        if self.multiple and thorough:
+            return self._solve_via_another_state(steps)
         if self.multiple:
-            ends = self.start, self.target
-            return self.solved(paths.smooth_path(self.chain, *ends, steps, self.random))
+            guess = paths.smooth_path(self.chain, self.start, self.target, steps, self.random)
+            return self.solve_from(guess)
         actions = paths.random_actions(self.chain, steps, self.random)
-        if hard or self.chain.n > settings.SHORT_CHAIN:
-            self._continue_outward(actions)
-        return self._shot(actions)
+        if thorough or self.chain.n > settings.SHORT_CHAIN:
+            self._improve_by_continuation(actions)
+        return self._solve_by_single_shooting(actions)
 
-    def _continue_outward(self, actions: Floats) -> None:
-        """Solve for the spring at the wall alone, then one more at a time, with later deadlines.
+    def _improve_by_continuation(self, actions: Floats) -> None:
+        """Improve `actions` in place: write the spring at the wall, then one more at a time.
 
-        In a long or sluggish chain the solver would else write the easy outer springs, and stop.
+        Each added spring has a later deadline. In a long or sluggish chain, the solver would
+        otherwise write the easy outer springs and stall.
         """
-        n, earliest = self.chain.n, self.random.choice(settings.DEADLINES)
-        for shown in range(1, n + 1):
+        n = self.chain.n
+        earliest = self.random.choice(settings.DEADLINES)  # as a share of the horizon
+        for springs in range(1, n + 1):
             width, iterations, enough = settings.CONTINUATION
-            if shown == n:
-                width, iterations = self.solver.aim, self.solver.iterations
-            seen = self.chain.structure.state_cells[:, None] < shown
-            box = self.box(np.where(seen, width, np.inf), rough=True)
-            part = actions[: math.ceil(len(actions) * (earliest + (1 - earliest) * shown / n))]
-            part[:], _ = single_shooting.solve(self.chain, box, part, enough, iterations)
+            if springs == n:
+                width = self.solver.aim
+                iterations = self.solver.iterations
+            is_included = self.chain.structure.state_cells[:, None] < springs
+            problem = self.box(np.where(is_included, width, np.inf), rough=True)
+            deadline = earliest + (1 - earliest) * springs / n
+            steps = math.ceil(len(actions) * deadline)
+            improved, _ = single_shooting.solve(
+                self.chain, problem, actions[:steps], enough, iterations
+            )
+            actions[:steps] = improved
 
-    def _through_another_state(self, steps: int) -> Path | None:
-        if not (stops := paths.stops(self.chain, self.start, self.target, self.random)):
+    def _solve_via_another_state(self, steps: int) -> Path | None:
+        """Solve two legs that meet in a random third state, and use them as one guess."""
+        stops = paths.stops(self.chain, self.start, self.target, self.random)
+        if not stops:
             return None
-        stop, legs = stops[self.random.integers(len(stops))], []
-        for start, target in ((self.start, stop), (stop, self.target)):
-            seed = int(self.random.integers(MAX_SEED))
-            own = Planner(self.chain, start, target, seed, self.margins)
-            tries = (own.fresh(round(steps * share)) for share in settings.LEG_HORIZONS)
-            if (leg := next((path for path in tries if path is not None), None)) is None:
-                return None
-            legs.append(leg)
-        return self.solved(paths.joined(*legs))
+        stop = stops[self.random.integers(len(stops))]
+        first_leg = self._solve_leg(self.start, stop, steps)
+        if first_leg is None:
+            return None
+        second_leg = self._solve_leg(stop, self.target, steps)
+        if second_leg is None:
+            return None
+        return self.solve_from(paths.joined(first_leg, second_leg))
+
+    def _solve_leg(self, start: str, target: str, total_steps: int) -> Path | None:
+        seed = int(self.random.integers(MAX_SEED))
+        leg_planner = Planner(self.chain, start, target, seed, self.margins)
+        for share in settings.LEG_HORIZONS:
+            leg = leg_planner.fresh(round(total_steps * share))
+            if leg is not None:
+                return leg
+        return None
 
     # Solving for a fixed horizon.
 
     def box(self, width: Floats | float, rough: bool = False) -> Problem:
-        """The problem of ending within `width` tolerances, integrated exactly or `rough`ly."""
+        """Return the problem of ending within `width` tolerances. `rough` uses fewer substeps."""
         substeps = self.chain.rough_substeps if rough else self.chain.rk4_substeps
         return self.problem._replace(reach=width * self.problem.reach, substeps=substeps)
 
-    def solved(self, guess: Path) -> Path | None:
-        """A solution of the same length. Multiple shooting's is rough, and must be refined."""
+    def solve_from(self, guess: Path) -> Path | None:
+        """Return a solution as long as `guess`, or None. That of multiple shooting is rough."""
         if not self.multiple:
-            return self._shot(actions_of(guess))
-        share = self._shares[0]
-        box, enough = self.box(share * self.solver.aim, rough=True), settings.ROUGH_COST * share**2
-        path, cost = multiple_shooting.solve(self.chain, box, guess, enough)
-        self._note(actions_of(path), cost)
+            return self._solve_by_single_shooting(actions_of(guess))
+        share = self._box_shares[0]
+        problem = self.box(share * self.solver.aim, rough=True)
+        enough = settings.ROUGH_COST * share**2
+        path, cost = multiple_shooting.solve(self.chain, problem, guess, enough)
+        self._keep_if_nearest(actions_of(path), cost)
         return path if cost <= enough else None
 
-    def _shot(self, actions: Floats) -> Path | None:
-        """By single shooting alone. Most tries fail, so the rough integrator goes first."""
-        box, enough = self.box(self.solver.aim, rough=True), settings.SLACK**2
-        actions, cost = single_shooting.solve(self.chain, box, actions, enough)
-        self._note(actions, cost)
+    def _solve_by_single_shooting(self, actions: Floats) -> Path | None:
+        """Return a plan, or None. Most guesses fail, so the fast rough integrator goes first."""
+        problem = self.box(self.solver.aim, rough=True)
+        enough = settings.SLACK**2
+        actions, cost = single_shooting.solve(self.chain, problem, actions, enough)
+        self._keep_if_nearest(actions, cost)
         return self.polished(actions) if cost <= enough else None
 
     def exact(self, path: Path, share: float = 1.0) -> tuple[Path, float]:
-        """A rough solution on the exact integrator, in that `share` of the box, and its cost."""
-        box = self.box(share * self.solver.aim)
-        return multiple_shooting.solve(self.chain, box, path, settings.FINE_COST)
+        """Solve again on the exact integrator, in a `share` of the box. Return path and cost."""
+        problem = self.box(share * self.solver.aim)
+        return multiple_shooting.solve(self.chain, problem, path, enough=settings.FINE_COST)
 
-    def _refined(self, path: Path) -> Path | None:
-        for i, share in enumerate(self._shares):
-            (path, cost), fragile = self.exact(path, share), len(self._fragile)
+    def _refine(self, path: Path) -> Path | None:
+        """Turn a rough solution into a plan, shrinking the box until the final state holds."""
+        for index, share in enumerate(self._box_shares):
+            path, cost = self.exact(path, share)
             if cost > settings.ROUGH_COST:
-                break
-            if (found := self.polished(actions_of(path), (share,))) is not None:
-                self._shares = self._shares[max(0, i - 1) :]  # later attempts would need as much
+                return None
+            fragile_before = len(self._fragile_plans)
+            found = self.polished(actions_of(path), shares=(share,))
+            if found is not None:
+                # Later attempts will need nearly as small a box, so they skip the larger ones.
+                self._box_shares = self._box_shares[max(0, index - 1) :]
                 return found
-            if len(self._fragile) > fragile:  # which no smaller box cures
-                break
+            if len(self._fragile_plans) > fragile_before:  # a smaller box does not cure that
+                return None
         return None
 
     def polished(
         self, actions: Floats, shares: tuple[float, ...] = settings.TIGHTER
     ) -> Path | None:
-        """A plan of the same length that succeeds and holds, by single shooting."""
+        """Turn `actions` into a plan of the same length by single shooting, or return None.
+
+        The box shrinks to each of its `shares` in turn, until the result succeeds and holds.
+        """
         for share in shares:
-            box, enough = self.box(share * self.solver.aim), (share * settings.SLACK) ** 2
-            actions, cost = single_shooting.solve(self.chain, box, actions, enough)
-            if share == 1.0:
-                self._note(actions, cost)
-            if not cost <= enough:
-                break
+            problem = self.box(share * self.solver.aim)
+            enough = (share * settings.SLACK) ** 2
+            actions, cost = single_shooting.solve(self.chain, problem, actions, enough)
+            if share == 1.0:  # costs in different boxes cannot be compared
+                self._keep_if_nearest(actions, cost)
+            if not cost <= enough:  # the cost may be NaN
+                return None
             actions = self.chain.model.drive.quantised(actions)
-            if (path := self._verified(actions)) is not None:
+            path = self._verify(actions)
+            if path is not None:
                 if len(actions) <= self.longest:
                     monitor.offer(len(actions), partial(self.protocol, path))
                 return path
@@ -227,52 +305,66 @@ class Planner:
 
     # Judging.
 
-    def _verified(self, actions: Floats) -> Path | None:
-        """A path along a barrier magnifies the least error, so a sensitive chain is given some."""
-        model, substep = self.chain.model, self.chain.substep
-        if (path := self._played(actions, model.params, substep)) is None or not self.multiple:
+    def _verify(self, actions: Floats) -> Path | None:
+        """Return the path of `actions` if they are a plan, or else None.
+
+        A path along a barrier magnifies the least error. So on a sensitive chain, a plan must
+        also work with shorter substeps, and with slightly wrong parameters.
+        """
+        model = self.chain.model
+        substep = self.chain.substep
+        path = self._replay(actions, model.params, substep)
+        if path is None or not self.multiple:
             return path
-        if self._played(actions, model.params, substep / 3) is None:
+        if self._replay(actions, model.params, substep / _SUBSTEP_REFINEMENT) is None:
             return None
-        errors = settings.LEAST_ERROR * model.sensitivity * (-1.0) ** np.arange(len(model.params))
+        alternating_signs = (-1.0) ** np.arange(len(model.params))
+        errors = settings.LEAST_ERROR * model.sensitivity * alternating_signs
         for params in (model.params * (1 + errors), model.params * (1 - errors)):
-            if self._played(actions, params, substep) is None:
+            if self._replay(actions, params, substep) is None:
                 if len(actions) <= self.longest:
-                    self._fragile.append(path)
+                    self._fragile_plans.append(path)
                 return None
         return path
 
-    def _played(self, actions: Floats, params: Floats, substep: float) -> Path | None:
-        """The path of a chain with these `params`, if it is written within limits, and holds."""
-        chain, p = self.chain, self.problem
-        commands, durations = actions * p.gain[0], np.full(len(actions), chain.dt)
+    def _replay(self, actions: Floats, params: Floats, substep: float) -> Path | None:
+        """Simulate with `params`. Return the path if it succeeds within the limits, and holds."""
+        chain = self.chain
+        commands = actions * self.problem.gain[0]
+        durations = np.full(len(actions), chain.dt)
         states, uses = kernels.trajectory(
-            chain.model.handle, p.start[:, 0], commands, durations, params, substep
+            chain.model.handle, self.problem.start[:, 0], commands, durations, params, substep
         )
-        written = (
+        is_plan = (
             np.abs(states[:, : chain.n]).max() < chain.resolved_deformation
             and (uses <= kernels.FULL).all()
             and not (chain.max_jerk and jerk_breach(chain, commands))
-            and succeeded(chain, states[-1], p.goal[:, 0])
-            and holds(chain, states[-1], settings.CLEARANCE, params)
+            and succeeded(chain, states[-1], self.problem.goal[:, 0])
+            and holds(chain, states[-1], clearance=settings.CLEARANCE, params=params)
         )
-        return paths.path_of(states, actions) if written else None
+        return paths.path_of(states, actions) if is_plan else None
 
-    def _note(self, actions: Floats, cost: float) -> None:
-        if cost < self._nearest[0] and len(actions) <= self.longest:
-            self._nearest = cost, actions
+    def _keep_if_nearest(self, actions: Floats, cost: float) -> None:
+        if cost < self._nearest_miss_cost and len(actions) <= self.longest:
+            self._nearest_miss = actions
+            self._nearest_miss_cost = cost
 
     def protocol(self, path: Path, method: str = "planner") -> Protocol:
-        """Not cut at an earlier success, which would have no margin and leave a stage moving."""
-        commands = actions_of(path) * self.problem.gain[0]
-        return Protocol.of(self.chain, self.start, self.target, commands, method, True, True)
+        """Return a whole plan as a protocol.
 
-    def miss(self) -> Protocol:
-        """The best that there is, where no attempt gave a plan."""
-        if self._fragile:
-            return self.protocol(min(self._fragile, key=steps_of))
-        verdict = partial(judge, self.chain, self.start, self.target, method="planner")
+        It is not cut at an earlier success, which would have no margin and leave a stage moving.
+        """
+        commands = actions_of(path) * self.problem.gain[0]
+        return Protocol.of(
+            self.chain, self.start, self.target, commands, method, arrived=True, held=True
+        )
+
+    def last_resort(self) -> Protocol:
+        """After a failed search, return the shortest fragile plan, or else the nearest miss."""
+        if self._fragile_plans:
+            return self.protocol(min(self._fragile_plans, key=steps_of))
+        commands = self._nearest_miss * self.chain.max_command
         try:
-            return verdict(self._nearest[1] * self.chain.max_command)
-        except InputError:  # with no defects to hold it, the nearest path runs wild
-            return verdict([0.0])
+            return judge(self.chain, self.start, self.target, commands, method="planner")
+        except InputError:  # actions from multiple shooting can diverge when played in one piece
+            return judge(self.chain, self.start, self.target, commands=[0.0], method="planner")

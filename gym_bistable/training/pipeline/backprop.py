@@ -1,4 +1,14 @@
-"""The gradient of a policy's cost, carried back through the simulator and the network."""
+"""Backpropagation through time (the adjoint method), through the simulator and the policy.
+
+A rollout follows `x[t+1] = F(x[t], π(x[t]))`, and each state has a cost `c`. The *adjoint* `λ[t]`
+is the derivative by `x[t]` of all costs from step `t` on. From the last step to the first:
+
+    λ[t] = ∂c/∂x + (∂F/∂x + ∂F/∂a ∂π/∂x)ᵀ λ[t+1]
+    gradient += (∂F/∂a ∂π/∂θ)ᵀ λ[t+1]
+
+States and adjoints are in the units of the "relative" observation. Arrays have T steps, S numbers
+in a state, and B rollouts.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +22,8 @@ from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.dynamics.kernels import linearise
 from gym_bistable.training import mlp
 from gym_bistable.training.mlp import GRADIENT, VALUE, Net, Singles
+
+_NEARLY_ONE = 1 - 1e-9  # a stage at its top speed may fall short of it by rounding
 
 
 class Cost(NamedTuple):
@@ -30,8 +42,8 @@ class Cost(NamedTuple):
     floor: float  # added to each distance in quadrature, which makes it smooth at zero
     knee: float
     clip: float  # the largest norm of one rollout's adjoint
-    limits: float  # the weight of the excess over that share
-    free_use: float
+    limits: float  # the weight of a limit's use beyond `free_use`
+    free_use: float  # the share of the room to a limit that costs nothing
     gentle: float  # an excess below this costs as its square
 
 
@@ -41,15 +53,20 @@ def _add_cost(
 ) -> float:
     """Return one step's cost from the scaled `errors` (S, B), and add its gradient to `adjoint`.
 
-    `cells` (S,) has the cell of each number. Those of cell -1 fall into a spare slot, and are free.
+    `shares` (B,) weighs this step in each rollout. `cells` (S,) has the cell of each number of a
+    state. Those of cell -1 fall into a spare slot, and cost nothing.
     """
-    total, n, size = 0.0, len(cost.weights), len(cells)
+    n = len(cost.weights)
+    size = len(cells)
+    first_velocity = size // 2
+    total = 0.0
     squares = np.zeros(n + 1)
     slopes = np.zeros(n + 1)  # of the cost, by half of each cell's squared distance
     for j in range(adjoint.shape[1]):
         squares[:] = 0.0
         for i in range(size):
-            squares[cells[i]] += errors[i, j] ** 2 * (1.0 if 2 * i < size else cost.speed)
+            error_weight = 1.0 if i < first_velocity else cost.speed
+            squares[cells[i]] += errors[i, j] ** 2 * error_weight
 
         nested_square = cost.floor**2
         for k in range(n):
@@ -63,7 +80,8 @@ def _add_cost(
 
         squared_norm = 0.0
         for i in range(size):
-            adjoint[i, j] += slopes[cells[i]] * errors[i, j] * (1.0 if 2 * i < size else cost.speed)
+            error_weight = 1.0 if i < first_velocity else cost.speed
+            adjoint[i, j] += slopes[cells[i]] * errors[i, j] * error_weight
             squared_norm += adjoint[i, j] ** 2
         # One rollout that balances on a barrier would otherwise outweigh all the others.
         if squared_norm > cost.clip**2:
@@ -85,33 +103,43 @@ def _step_back(
 ) -> Floats:
     """Return the adjoint one step earlier, and put this step's part of the gradient in `gradient`.
 
-    A gain of zero marks a stage at its top speed, which then decides the command.
+    `gains` (B,) has the command for an action of 1, or 0 for a stage that is held at its top speed.
+    `scales` (S,) turns a state into the observation's units. `by_use` (G, B) is the derivative of
+    the cost by the use of each limit.
     """
-    size, count = adjoint.shape
-    earlier = np.zeros((size + 1, count))
+    size, n_rollouts = adjoint.shape
+    command = size  # the rows of `earlier` are those of a state, and then that of the command
+    stage_speed = size - 1
+
+    # Back through the simulator.
+    earlier = np.zeros((size + 1, n_rollouts))
     for k in range(size + 1):
-        own = scales[k] if k < size else 1.0
+        input_scale = 1.0 if k == command else scales[k]
         for i in range(size):
-            ratio = scales[i] / own
-            for j in range(count):
-                earlier[k, j] += ratio * jacobians[k, i, j] * adjoint[i, j]
+            scale_ratio = scales[i] / input_scale
+            for j in range(n_rollouts):
+                earlier[k, j] += scale_ratio * jacobians[k, i, j] * adjoint[i, j]
         for i in range(len(by_use)):
-            for j in range(count):
-                earlier[k, j] += jacobians[k, size + i, j] * by_use[i, j] / own
-    for j in range(count):
-        work[GRADIENT, -1, j] = earlier[size, j] * gains[j] / count
-        if gains[j] == 0:
-            earlier[size - 1, j] -= earlier[size, j] / jacobians[size, size - 1, j] / scales[-1]
+            for j in range(n_rollouts):
+                earlier[k, j] += jacobians[k, size + i, j] * by_use[i, j] / input_scale
+
+    # Back through the policy, whose gradient is the mean over the rollouts.
+    for j in range(n_rollouts):
+        work[GRADIENT, -1, j] = earlier[command, j] * gains[j] / n_rollouts
+        if gains[j] == 0:  # the command then depends on the stage's speed, and not on the policy
+            speed_per_command = jacobians[command, stage_speed, j]
+            earlier[stage_speed, j] -= earlier[command, j] / speed_per_command / scales[stage_speed]
     mlp.backward(net, work, gradient)
     for i in range(size):
-        for j in range(count):
-            earlier[i, j] += work[GRADIENT, i, j] * count
+        for j in range(n_rollouts):
+            earlier[i, j] += work[GRADIENT, i, j] * n_rollouts
     return earlier[:size]
 
 
 class Tape:
-    """Rollouts of up to `steps` steps, in a batch whose size is a multiple of `LANES`.
+    """A record of rollouts of up to `steps` steps, which can then be differentiated.
 
+    The batch's size must be a multiple of `LANES`.
     The rollouts use the chain's own substeps, and their Jacobians use `substeps`.
     """
 
@@ -126,12 +154,13 @@ class Tape:
 
     def roll(self, observations: Observations, steps: int) -> Flags:
         """Run the policy in the environments, and return which of them met with success."""
-        batch, chains = self.batch, self.batch.chains
+        batch = self.batch
+        chains = batch.chains
         succeeded = np.zeros(batch.size, bool)
         for t, work in enumerate(self.works[:steps]):
             self.points[t, :-1] = chains.states[:, : batch.size]
             work[VALUE, : observations.shape[1]] = observations.T
-            batch.actions[:] = mlp.forward(self.net, work, True)
+            batch.actions[:] = mlp.forward(self.net, work, squash=True)
             observations, _, (arrived, _) = batch.step()
             succeeded |= arrived & batch.within_limits
             self.points[t, -1] = chains.commands
@@ -147,19 +176,22 @@ class Tape:
         Each step counts by its `shares` (T, B). `wanted` (T, S, B) has the state to be in after
         each step, or NaN for the target.
         """
-        batch, chain, steps = self.batch, self.batch.settings.chain, len(shares)
+        batch = self.batch
+        chain = batch.settings.chain
+        steps = len(shares)
         params = batch.chains.params[:, : batch.size].copy()
         goals = batch.goals
         scales = batch.frame[[PER_METRE, PER_SPEED]].ravel()
         reached = self.points[1 : steps + 1, :-1]
         wanted = goals if wanted is None else np.where(np.isnan(wanted), goals, wanted)
         errors = (reached - wanted) * scales[:, None]
-        at_top_speed = np.abs(reached[:, -1]) > chain.model.drive.max_speed * (1 - 1e-9)
+        at_top_speed = np.abs(reached[:, -1]) > chain.model.drive.max_speed * _NEARLY_ONE
         gains = np.where(at_top_speed, 0.0, batch.chains.gains * chain.max_command)
         loss, by_use = self._cost_of_limits(cost, shares)
 
         adjoint = np.zeros(goals.shape)
-        gradient, of_step = np.zeros((2, len(self.net[0])), np.float32)
+        gradient = np.zeros_like(self.net.theta)
+        of_step = np.zeros_like(self.net.theta)
         for t in reversed(range(steps)):
             loss += _add_cost(cost, shares[t], chain.structure.state_cells, errors[t], adjoint)
             jacobians = linearise(batch.handle, self.points[t], params, chain.dt, self.substeps)
@@ -175,8 +207,12 @@ class Tape:
         excess = np.maximum(self.uses[: len(shares)] - cost.free_use, 0.0)
         if structure.stage:
             excess[:, -1:] = 0.0  # a stage keeps to its speed by itself
+        # Limits count up to the last step that has a share in the cost.
         counts_later = np.logical_or.accumulate(shares[::-1] > 0)[::-1]
         excess *= counts_later[:, None]
-        # Like a square at first, but one wild rollout must not outweigh the rest.
+        # The pseudo-Huber loss is a square at first, and then linear, so that one wild rollout
+        # does not outweigh the rest.
         softened = np.hypot(cost.gentle, excess)
-        return cost.limits * float((softened - cost.gentle).sum()), cost.limits * excess / softened
+        total = cost.limits * float((softened - cost.gentle).sum())
+        by_use = cost.limits * excess / softened
+        return total, by_use

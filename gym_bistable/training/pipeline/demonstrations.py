@@ -17,14 +17,15 @@ from gym_bistable.planning.settings import ROOM, ROUGH_COST, SHORT_CHAIN
 from gym_bistable.training.pipeline.lqr import References, feedback_gains
 from gym_bistable.training.pipeline.settings import Pipeline
 
-_ABOUT_AS_SHORT = 1.4  # among such pairs of paths, chance decides which is joined
-_HORIZONS = 0.9, 1.35  # of a fresh guess, beside the steps that it must beat
+_ABOUT_AS_SHORT = 1.4  # of joined paths within this ratio of lengths, any may be chosen
+_HORIZON_RANGE = 0.9, 1.35  # of a fresh guess, as multiples of the steps that it must beat
 
 
 class Library:
     """The cheapest path found for each transition.
 
-    A path's price is its steps, raised by the share of noisy runs that its feedback fails to save.
+    A path's price is `steps (1 + frailty_price f²)`, where `f` is the share of noisy runs in which
+    the regulator fails to bring the chain along that path to its target.
     """
 
     def __init__(self) -> None:
@@ -42,13 +43,16 @@ class Library:
         seed = int(random.integers(MAX_SEED))
 
         def find_candidates(transition: Transition) -> list[Path]:
-            planner = _Demonstrator(chain, *transition, seed, settings)
+            start, target = transition
+            planner = _Demonstrator(chain, start, target, seed, settings)
             most_steps = min(self.prices.get(transition, np.inf) - 1, planner.longest)
             return planner.candidates(self.paths, max(1, int(most_steps)))
 
         with ThreadPoolExecutor(cores()) as pool:  # the solvers release the GIL
-            found = zip(wanted, pool.map(find_candidates, wanted), strict=True)
-            offers = [(transition, path) for transition, own in found for path in own]
+            found = list(pool.map(find_candidates, wanted))
+        offers = []
+        for transition, candidates in zip(wanted, found, strict=True):
+            offers += [(transition, path) for path in candidates]
         if not offers:
             return
         references = References(chain, offers, settings.tail)
@@ -73,23 +77,17 @@ class _Demonstrator(Planner):
         structure = chain.structure
         self.pipeline = pipeline
         stage_room = pipeline.room if structure.floats else ROOM
-        margins = Margins(pipeline.room, stage_room, pipeline.thrust)
+        margins = Margins(links=pipeline.room, stage=stage_room, thrust=pipeline.thrust)
         super().__init__(chain, start, target, seed, margins)
-        self.problem.allowed[structure.elastic + 1 :] = ROOM  # a stage keeps to its speed by itself
+        speed_limit = slice(structure.elastic + 1, None)
+        self.problem.allowed[speed_limit] = ROOM  # a stage keeps to its speed by itself
         self.solver = self.solver._replace(aim=pipeline.aim)
         self.problem.reach[structure.coupling_coordinates] *= pipeline.coupling_aim / pipeline.aim
 
     def candidates(self, known: Mapping[Transition, Path], most_steps: int) -> list[Path]:
         """Return paths from two `known` ones that meet in a third state, and from fresh guesses."""
-        joined = self._joined(known, most_steps)
-        found = [joined]
-        if joined is None and (self.start, self.target) not in known:
-            found.append(self.first(0.0))
-        elif joined is None or self.chain.n <= SHORT_CHAIN:  # planning a long chain is costly
-            for horizon in self.random.uniform(*_HORIZONS, self.pipeline.guesses) * most_steps:
-                found.append(self.attempt(min(math.ceil(horizon), self.longest), most_steps))
-        solved = [path for path in found if path is not None]
-        if self.multiple:  # the shortest rides its limits, and rings for no reason
+        solved = self._search(known, most_steps)
+        if self.multiple:  # the shortest path stays close to its limits, and rings for no reason
             slowdown = self.pipeline.slower
             slower = [stretched(path, math.ceil(slowdown * steps_of(path))) for path in solved]
             calmed = [self._calmed(path) for path in solved + slower]
@@ -97,7 +95,20 @@ class _Demonstrator(Planner):
         short_enough = [path for path in solved if steps_of(path) <= self.longest]
         return [_scaled(path, self.pipeline.thrust) for path in short_enough]
 
+    def _search(self, known: Mapping[Transition, Path], most_steps: int) -> list[Path]:
+        joined = self._joined(known, most_steps)
+        found = [joined]
+        if joined is None and (self.start, self.target) not in known:
+            found.append(self.first(effort=0.0))  # which still makes the fewest tries allowed
+        elif joined is None or self.chain.n <= SHORT_CHAIN:  # planning a long chain is costly
+            low, high = _HORIZON_RANGE
+            for factor in self.random.uniform(low, high, self.pipeline.guesses):
+                steps = min(math.ceil(factor * most_steps), self.longest)
+                found.append(self.try_fresh_start(steps, most_steps))
+        return [path for path in found if path is not None]
+
     def _joined(self, known: Mapping[Transition, Path], most_steps: int) -> Path | None:
+        """Return a plan whose first guess is two `known` paths that meet in a third state."""
         pairs = []
         for (start, middle), first_leg in known.items():
             if start == self.start and (middle, self.target) in known:
@@ -108,12 +119,15 @@ class _Demonstrator(Planner):
         handicaps = self.random.uniform(1, _ABOUT_AS_SHORT, len(short_pairs))
         lengths = np.array([steps_of(pair) for pair in short_pairs])
         chosen = short_pairs[np.argmin(lengths * handicaps)]
-        path = self.solved(_scaled(chosen, 1 / self.pipeline.thrust))
-        return None if path is None else self.finished(path, most_steps)
+        path = self.solve_from(_scaled(chosen, 1 / self.pipeline.thrust))
+        return None if path is None else self.plan_from_solution(path, most_steps)
 
     def _calmed(self, path: Path) -> Path | None:
-        box = self.box(self.pipeline.aim, rough=True)
-        rough = multiple_shooting.solve(self.chain, box, path, 0, self.pipeline.calm)[0]
+        """Solve again with a cost on the squared actions. Return None if that fails."""
+        problem = self.box(self.pipeline.aim, rough=True)
+        rough, _ = multiple_shooting.solve(
+            self.chain, problem, path, enough=0, action_weight=self.pipeline.calm
+        )
         calm, cost = self.exact(rough)
         return calm if cost <= ROUGH_COST else None
 

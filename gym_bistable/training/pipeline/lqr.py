@@ -1,4 +1,14 @@
-"""The time-varying linear-quadratic regulator (LQR) that keeps a chain on each of many paths."""
+"""The time-varying linear-quadratic regulator (LQR) that keeps a chain on each of many paths.
+
+On a path with states `x*` and actions `a*`, the regulator's action is `a* - K (x - x*)`. Let `A`
+and `B` be a step's derivatives by the state and by the action, and `Q` and `R` the costs of an
+error and of a correction. The gains `K` follow from the Riccati recursion, backwards in time:
+
+    K = (R + Bᵀ V B)⁻¹ Bᵀ V A
+    V = Q + Aᵀ V A - Aᵀ V B K
+
+Where the path comes near a limit, a change in the use of that limit has a quadratic cost too.
+"""
 
 from collections.abc import Sequence
 
@@ -14,7 +24,7 @@ from gym_bistable.physics.states import Transition, parse_state
 from gym_bistable.planning.paths import Path, actions_of, steps_of
 from gym_bistable.training.pipeline.settings import Pipeline
 
-_SETTLING = 40  # more steps of the recursion at rest, so that the feedback there is steady
+_SETTLING_STEPS = 40  # more steps of the recursion at rest, so that the feedback there is steady
 _LEAST_HEADROOM = 0.1  # a correction costs more, the less room its action has left
 _NOISE_SHARES = np.linspace(0.1, 1, 16)  # of the strongest noise, in the trials of a path
 
@@ -52,7 +62,10 @@ class References:
     def feedback(
         self, gains: Floats, batch: Batch, paths: Indices, steps: Indices
     ) -> tuple[Floats, Floats]:
-        """Return the actions of chains near these `steps` of these `paths`, and their distances."""
+        """Return the regulator's action for each chain of `batch`, and its distance from its path.
+
+        Chain `i` should be at step `steps[i]` of path `paths[i]`. A distance is in units of `extent`.
+        """
         place = paths, np.minimum(steps, self.states.shape[1] - 1)
         errors = batch.chains.states[:, : batch.size].T - self.states[place]
         actions = self.actions[place] - (gains[place] * errors).sum(axis=1)
@@ -76,22 +89,24 @@ class References:
 
 def feedback_gains(paths: References, settings: Pipeline) -> Floats:
     """Return the gains (P, T, S), by Riccati's recursion from the end of each path."""
-    count, length, _ = paths.states.shape
+    n_paths, length, _ = paths.states.shape
     running_cost = np.diag(1 / paths.extent**2)
     final_cost = np.diag((settings.end_weight / tolerances(paths.chain)) ** 2)
-    value = np.tile(settings.tail * final_cost + running_cost, (count, 1, 1))
+    value = np.tile(settings.tail * final_cost + running_cost, (n_paths, 1, 1))
     gains = np.empty_like(paths.states)
-    for step in [length - 1] * _SETTLING + [*reversed(range(length))]:
-        moves, limit_terms = _linearised(paths, step, settings.limit_weight)
+    settling_steps = [length - 1] * _SETTLING_STEPS
+    for step in [*settling_steps, *reversed(range(length))]:
+        dynamics, limit_terms = _linearised(paths, step, settings.limit_weight)
         # The quadratic cost of a state and, in the last row and column, of the action.
-        cost = moves.mT @ value @ moves + limit_terms.mT @ limit_terms
+        cost = dynamics.mT @ value @ dynamics + limit_terms.mT @ limit_terms
         headroom = np.maximum(1 - paths.actions[:, step] ** 2, _LEAST_HEADROOM)
         action_cost = settings.action_weight / headroom + cost[:, -1, -1]
         gains[:, step] = cost[:, -1, :-1] / action_cost[:, None]
 
         value = cost[:, :-1, :-1] - cost[:, :-1, -1:] * gains[:, step, None]
         has_arrived = ~paths.moving[:, step, None, None]
-        value = (value + value.mT) / 2 + running_cost + np.where(has_arrived, final_cost, 0.0)
+        value = (value + value.mT) / 2  # rounding must not spoil the symmetry
+        value = value + running_cost + np.where(has_arrived, final_cost, 0.0)
     return gains
 
 
@@ -100,7 +115,8 @@ def _linearised(paths: References, step: int, limit_weight: float) -> tuple[Floa
 
     Each limit is weighted by how near the path comes to it.
     """
-    chain, structure = paths.chain, paths.chain.structure
+    chain = paths.chain
+    structure = chain.structure
     size = paths.states.shape[2]
     points = np.column_stack([paths.states[:, step], paths.actions[:, step] * chain.max_command])
     derivatives = jacobians(chain, points, chain.rough_substeps)

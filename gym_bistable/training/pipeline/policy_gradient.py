@@ -3,11 +3,10 @@
 A rollout pays for its distance from the target during a window of steps, and always for going near
 a limit. The window depends on how its transition has been doing:
 
-| a transition that | its window opens | before that |
-|---|---|---|
-| holds | a little before it now arrives | nothing |
-| fails, and has a planned path | where that path ends | it pays for its distance from the path |
-| fails, and has none | at about the usual time, and is wide | nothing |
+- If the transition holds, the window opens a little before the step at which it now arrives.
+- If it fails and has a planned path, the window opens where that path ends. Until then, the rollout
+  pays for its distance from the path.
+- If it fails and has no path, the window is wide, and opens at about the usual time of arrival.
 """
 
 from collections.abc import Sequence
@@ -31,12 +30,14 @@ from gym_bistable.training.pipeline.settings import Pipeline
 
 MAX_HORIZON = 2000
 
-_RECENT = 0.4  # the weight of the latest score in a transition's failure rate
-_HOLDS, _LOST = 0.2, 0.5  # failure rates: below this it counts as held, and from this on as lost
-_USUAL = 0.9  # the quantile of the transitions' steps that is "the usual time"
-_OPENS, _WIDE = (0.5, 0.8), 0.6  # shares of that time, for a window with nothing else to go by
-_NARROWEST = 5  # steps of a window
-_BUCKETS = 4  # rollouts are sorted by length into so many batches, of which one is run
+_LATEST_WEIGHT = 0.4  # of the latest score, in a transition's running failure rate
+_HELD_BELOW = 0.2  # a transition with a lower failure rate counts as held
+_LOST_FROM = 0.5  # from this failure rate on, the steps that once held are no guide
+_USUAL_QUANTILE = 0.9  # of the transitions' steps, which is "the usual time"
+_UNGUIDED_OPENING = 0.5, 0.8  # the shares of that time between which an unguided window opens
+_UNGUIDED_WIDTH = 0.6  # of that window, as a share of that time
+_EXTRA_WIDTH = 5  # steps that are added to every window
+_BUCKETS = 4  # rollouts are sorted by length into this many batches, of which one is run
 
 
 def untried(transitions: int) -> Floats:
@@ -48,7 +49,7 @@ def review(standing: Floats, score: Score) -> None:
     """Update the `standing` of each transition with its latest `score`."""
     failure_rates, held_steps = standing
     failed = np.array([not protocol.holds for protocol in score.transitions])
-    failure_rates += _RECENT * (failed - failure_rates)
+    failure_rates += _LATEST_WEIGHT * (failed - failure_rates)
     held_steps[:] = np.where(failed, held_steps, score.costs)
 
 
@@ -91,8 +92,16 @@ class PolicyGradient:
             self.planned_steps[has_path] = self.paths.steps[self.path_indices[has_path]]
 
         weights = settings.ratio ** -np.arange(chain.n)
-        shape = {name: getattr(settings, name) for name in Cost._fields if name != "weights"}
-        self.cost = Cost(weights=weights / weights.mean(), **shape)
+        self.cost = Cost(
+            weights=weights / weights.mean(),
+            speed=settings.speed,
+            floor=settings.floor,
+            knee=settings.knee,
+            clip=settings.clip,
+            limits=settings.limits,
+            free_use=settings.free_use,
+            gentle=settings.gentle,
+        )
 
     def gradient(self, standing: Floats, random: np.random.Generator) -> tuple[Singles, int, Flags]:
         """Return one batch's gradient, its steps in all, and which rollouts met with success."""
@@ -105,7 +114,8 @@ class PolicyGradient:
 
         self.batch.seed(int(random.integers(2**62)))
         self.batch.reset()
-        starts, bits = self.starts[rollouts.transitions], self.bits[rollouts.transitions]
+        starts = self.starts[rollouts.transitions]
+        bits = self.bits[rollouts.transitions]
         observations = self.batch.place(starts, bits, chosen=~rollouts.starts_anywhere)
         successes = self.tape.roll(observations, horizon)
 
@@ -121,16 +131,20 @@ class PolicyGradient:
         odds = 1 + settings.priority * failure_rates
         drawn = random.choice(len(odds), count, p=odds / odds.sum())
         starts_anywhere = random.random(count) < settings.free_starts
-        holds = failure_rates[drawn] < _HOLDS
+        holds = failure_rates[drawn] < _HELD_BELOW
         follows_path = (self.path_indices[drawn] >= 0) & ~holds & ~starts_anywhere
-        is_unguided = starts_anywhere | (~follows_path & (failure_rates[drawn] >= _LOST))
+        is_unguided = starts_anywhere | (~follows_path & (failure_rates[drawn] >= _LOST_FROM))
 
-        usual_steps = np.quantile(np.where(held_steps > 0, held_steps, self.longest), _USUAL)
+        known_steps = np.where(held_steps > 0, held_steps, self.longest)
+        usual_steps = np.quantile(known_steps, _USUAL_QUANTILE)
+        earliest, latest = _UNGUIDED_OPENING
         opens = np.where(holds, settings.hurry, 1.0) * held_steps[drawn]
         opens = np.where(follows_path, self.planned_steps[drawn], opens)
-        opens = np.where(is_unguided, usual_steps * random.uniform(*_OPENS, count), opens)
-        widths = np.where(is_unguided, _WIDE * usual_steps, settings.window * opens) + _NARROWEST
+        opens = np.where(is_unguided, usual_steps * random.uniform(earliest, latest, count), opens)
+        widths = np.where(is_unguided, _UNGUIDED_WIDTH * usual_steps, settings.window * opens)
+        widths += _EXTRA_WIDTH
 
+        # A batch runs for as long as its longest rollout, so rollouts of like length go together.
         buckets = np.argsort(opens + widths).reshape(_BUCKETS, -1)
         bucket = buckets[random.integers(_BUCKETS)]
         every = _Rollouts(drawn, starts_anywhere, follows_path, opens, widths)

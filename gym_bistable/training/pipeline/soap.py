@@ -1,4 +1,14 @@
-"""SOAP (Vyas et al., arXiv:2409.11321): Adam, in the eigenbasis of each layer's gradients."""
+"""The SOAP optimiser (Vyas et al., arXiv:2409.11321): Adam, in each layer's own eigenbasis.
+
+Let `G` be a layer's gradient, with that of the biases as its last column. `L` and `R` are the
+eigenvectors of the running means of `G Gᵀ` and `Gᵀ G`. Then one update is
+
+    M = running mean of G
+    V = running mean of (Lᵀ G R)²
+    weights -= rate L (Lᵀ M R / √V) Rᵀ
+
+where the square, the root and the division act on each entry.
+"""
 
 from itertools import pairwise
 
@@ -6,51 +16,108 @@ import numpy as np
 
 from gym_bistable.training.mlp import Net, Singles
 
-_MEAN, _SQUARE = 0.9, 0.99  # how much of its past each running average keeps
-_REFRESH = 20  # updates between two eigendecompositions
-_WARM_UP = 30  # updates over which the learning rate rises
-_CLIP, _NORM = 2.0, 0.98  # a gradient's largest norm, in running means of it; and that mean's past
+# The share of its past that each running mean keeps.
+_MEAN_DECAY = 0.9
+_SQUARE_DECAY = 0.99
+_NORM_DECAY = 0.98
+
+_BASIS_INTERVAL = 20  # updates between two eigendecompositions
+_WARM_UP_UPDATES = 30  # over which the learning rate rises
+_CLIP_FACTOR = 2.0  # a gradient's norm is clipped to this many times its running mean
+_EPSILON = 1e-12
 
 
 class Soap:
-    """Changes a network in place. `arrays` is its whole state."""
+    """An optimiser that changes a network in place.
+
+    Attributes:
+        arrays: Its whole state, under the names that checkpoints store.
+    """
 
     def __init__(self, net: Net) -> None:
-        self.theta, self.shapes = net[0], [(rows, inputs + 1) for inputs, rows in pairwise(net[1])]
-        self.arrays: dict[str, Singles] = {"count_and_norm": np.zeros(2, np.float32)}
-        for i, (rows, columns) in enumerate(self.shapes):
-            self.arrays[f"moments{i}"] = np.zeros((2, rows, columns), np.float32)
-            for side, size in (("left", rows), ("right", columns)):  # a covariance, and its basis
-                self.arrays[f"{side}{i}"] = np.array([0 * np.eye(size), np.eye(size)], np.float32)
+        self._theta = net.theta
+        self._count_and_norm = np.zeros(2, np.float32)  # updates so far, and the usual norm
+        self.arrays: dict[str, Singles] = {"count_and_norm": self._count_and_norm}
+        self._layers: list[_Layer] = []
+        start = 0
+        for index, (inputs, outputs) in enumerate(pairwise(net.sizes)):
+            layer = _Layer(start, inputs, outputs)
+            self._layers.append(layer)
+            self.arrays[f"moments{index}"] = layer.moments
+            self.arrays[f"left{index}"] = layer.left
+            self.arrays[f"right{index}"] = layer.right
+            start = layer.biases.stop
 
     @property
     def largest_norm(self) -> float:
-        """That of a gradient which is not clipped."""
-        return _CLIP * float(self.arrays["count_and_norm"][1])
+        """The norm beyond which a gradient is clipped."""
+        _, usual_norm = self._count_and_norm
+        return _CLIP_FACTOR * float(usual_norm)
 
     def update(self, gradient: Singles, rate: float) -> None:
-        """A gradient that is not finite is skipped."""
-        if not 0 < (norm := float(np.linalg.norm(gradient))) < np.inf:
+        """Take one step at the learning `rate`, unless the gradient is zero or not finite."""
+        norm = float(np.linalg.norm(gradient))
+        if not 0 < norm < np.inf:
             return
-        number, usual = self.arrays["count_and_norm"].tolist()
-        number, kept = number + 1, min(norm, _CLIP * (usual or norm))
-        self.arrays["count_and_norm"][:] = number, _NORM * (usual or norm) + (1 - _NORM) * kept
-        gradient, rate = gradient * np.float32(kept / norm), rate * min(1, number / _WARM_UP)
-        size, at = rate * (1 - _SQUARE**number) ** 0.5 / (1 - _MEAN**number), 0
-        for i, (rows, columns) in enumerate(self.shapes):
-            weights, biases = slice(at, at := at + rows * (columns - 1)), slice(at, at := at + rows)
-            g = np.column_stack([gradient[weights].reshape(rows, -1), gradient[biases]])
-            (mean, square), left, right = (
-                self.arrays[f"{name}{i}"] for name in ("moments", "left", "right")
-            )
-            for (covariance, basis), own, squares in ((left, g, square), (right, g.T, square.T)):
-                covariance += (1 - _SQUARE) * (own @ own.T - covariance)
-                if number % _REFRESH == 1:
-                    turned = np.linalg.eigh(covariance)[1]
-                    squares[:] = (turned.T @ basis) ** 2 @ squares
-                    basis[:] = turned
-            mean += (1 - _MEAN) * (g - mean)
-            square += (1 - _SQUARE) * ((left[1].T @ g @ right[1]) ** 2 - square)
-            step = left[1] @ (left[1].T @ mean @ right[1] / (np.sqrt(square) + 1e-12)) @ right[1].T
-            self.theta[weights] -= size * step[:, :-1].ravel()
-            self.theta[biases] -= size * step[:, -1]
+        count, usual_norm = self._count_and_norm.tolist()
+        count += 1
+        if usual_norm == 0:  # this is the first update
+            usual_norm = norm
+        clipped_norm = min(norm, _CLIP_FACTOR * usual_norm)
+        usual_norm = _NORM_DECAY * usual_norm + (1 - _NORM_DECAY) * clipped_norm
+        self._count_and_norm[:] = count, usual_norm
+        gradient = gradient * np.float32(clipped_norm / norm)
+
+        rate *= min(1, count / _WARM_UP_UPDATES)
+        # Adam's bias correction makes up for running means that began at zero.
+        step_size = rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count)
+        renew_bases = count % _BASIS_INTERVAL == 1
+        for layer in self._layers:
+            direction = layer.precondition(gradient, renew_bases)
+            self._theta[layer.weights] -= step_size * direction[:, :-1].ravel()
+            self._theta[layer.biases] -= step_size * direction[:, -1]
+
+
+class _Layer:
+    """One layer's place among the flat parameters, and its running means."""
+
+    def __init__(self, start: int, inputs: int, outputs: int) -> None:
+        self.outputs = outputs
+        self.weights = slice(start, start + outputs * inputs)
+        self.biases = slice(self.weights.stop, self.weights.stop + outputs)
+        self.moments = np.zeros((2, outputs, inputs + 1), np.float32)  # M and V
+        self.left = _new_covariance_and_basis(outputs)
+        self.right = _new_covariance_and_basis(inputs + 1)
+
+    def precondition(self, flat_gradient: Singles, renew_bases: bool) -> Singles:
+        """Add a gradient to the running means, and return `L (Lᵀ M R / √V) Rᵀ`."""
+        weight_gradient = flat_gradient[self.weights].reshape(self.outputs, -1)
+        gradient = np.column_stack([weight_gradient, flat_gradient[self.biases]])
+        mean, square = self.moments
+        left_covariance, left_basis = self.left
+        right_covariance, right_basis = self.right
+
+        left_covariance += (1 - _SQUARE_DECAY) * (gradient @ gradient.T - left_covariance)
+        right_covariance += (1 - _SQUARE_DECAY) * (gradient.T @ gradient - right_covariance)
+        if renew_bases:
+            _renew_basis(left_basis, left_covariance, square)
+            _renew_basis(right_basis, right_covariance, square.T)
+
+        mean += (1 - _MEAN_DECAY) * (gradient - mean)
+        rotated_gradient = left_basis.T @ gradient @ right_basis
+        square += (1 - _SQUARE_DECAY) * (rotated_gradient**2 - square)
+        rotated_mean = left_basis.T @ mean @ right_basis
+        rotated_direction = rotated_mean / (np.sqrt(square) + _EPSILON)
+        return left_basis @ rotated_direction @ right_basis.T
+
+
+def _new_covariance_and_basis(size: int) -> Singles:
+    return np.array([np.zeros((size, size)), np.eye(size)], np.float32)
+
+
+def _renew_basis(basis: Singles, covariance: Singles, variances: Singles) -> None:
+    """Set `basis` to the eigenvectors of `covariance`, and rotate the rows of `variances` along."""
+    _, eigenvectors = np.linalg.eigh(covariance)
+    rotation = eigenvectors.T @ basis
+    variances[:] = rotation**2 @ variances
+    basis[:] = eigenvectors

@@ -1,4 +1,7 @@
-"""Runs a `Job` through its phases, with checkpoints. The last is in `sb3/pretrain/handover.py`."""
+"""Runs the pipeline's phases, with checkpoints: planning, cloning and policy gradient.
+
+The final phase, in which TD3 takes over, is in `sb3/pretrain/handover.py`.
+"""
 
 import dataclasses
 import math
@@ -31,12 +34,15 @@ from gym_bistable.training.runs.stage import Stage
 _PLANNED_TOGETHER = 64  # transitions, between two chances of a checkpoint
 _SCORE_EVERY = 50  # updates, at the least
 _TRANSITIONS_PER_UPDATE = 5  # the most that are scored for each update
+_FEWEST_GROUPS = 4  # in which transitions are planned, so that later ones can join earlier paths
 
 HandOver = Callable[[Job, History, Path, float, Progress], Stage]
 
 
 @dataclasses.dataclass
 class _Counters:
+    """How far a run has come. Checkpoints store these names, and transitions by their index."""
+
     phase: int = 0
     done: int = 0  # of that phase's updates, or of its groups of plans
     timesteps: int = 0
@@ -141,7 +147,7 @@ class PipelineRun:
             chosen = self._random(0).permutation(counters.failing)[: settings.most_replanned]
         wanted = [self.transitions[k] for k in chosen]
         wanted.sort(key=lambda ends: flips(*ends))  # so that they can be joined into the others
-        size = min(_PLANNED_TOGETHER, math.ceil(len(self.transitions) / 4))
+        size = min(_PLANNED_TOGETHER, math.ceil(len(self.transitions) / _FEWEST_GROUPS))
         groups = [wanted[i : i + size] for i in range(0, len(wanted), size)]
         total = settings.tries * len(groups)
         for done in range(counters.done, total):
@@ -162,12 +168,14 @@ class PipelineRun:
         return Cloning(self.net, references, settings, self._random(0))
 
     def _clone(self, phase: Phase) -> None:
+        """Train the network to imitate the regulator on every planned path."""
         if cloning := self._cloning(list(self.library.paths), phase.settings):
             self._optimise(phase, cloning.gradient)
             self.counters.timesteps += len(cloning.samples)
             self._review()
 
     def _descend(self, phase: Phase) -> None:
+        """Run one round of the analytic policy gradient."""
         counters = self.counters
         settings = phase.settings
         rollouts = policy_gradient.PolicyGradient(
@@ -180,16 +188,17 @@ class PipelineRun:
             cloning = self._cloning([self.transitions[k] for k in counters.relearned], settings)
 
         def gradient(random: np.random.Generator) -> mlp.Singles:
-            found, steps, successes = rollouts.gradient(self.standing, random)
+            total, steps, successes = rollouts.gradient(self.standing, random)
             counters.timesteps += steps
             for success in successes.tolist():
                 self.history.count(success)
-            # Descent alone does not leave a local minimum.
-            if cloning and 2 * counters.done < settings.updates:
-                toward = cloning.gradient(random)
-                size = min(float(np.linalg.norm(found)), self.optimiser.largest_norm)
-                found += toward * (settings.pull * size / np.linalg.norm(toward))
-            return found
+            # Descent alone does not leave a local minimum, so cloning pulls toward the paths.
+            is_first_half = 2 * counters.done < settings.updates
+            if cloning and is_first_half:
+                toward_paths = cloning.gradient(random)
+                norm = min(float(np.linalg.norm(total)), self.optimiser.largest_norm)
+                total += toward_paths * (settings.pull * norm / np.linalg.norm(toward_paths))
+            return total
 
         score_every = max(_SCORE_EVERY, len(self.transitions) // _TRANSITIONS_PER_UPDATE)
         self._optimise(phase, gradient, score_every)
@@ -227,7 +236,8 @@ class PipelineRun:
         self.counters.failing = [k for k, protocol in protocols if not protocol.holds]
 
     def _arrays(self) -> Arrays:
-        return {"theta": self.net[0], "standing": self.standing, **self.optimiser.arrays}
+        """Return the arrays that training changes in place, by their names in a checkpoint."""
+        return {"theta": self.net.theta, "standing": self.standing, **self.optimiser.arrays}
 
     def _checkpoint(self) -> None:
         self.counters.seconds = time.perf_counter() - self.began
@@ -251,8 +261,8 @@ class PipelineRun:
         for i, (start, target, price) in enumerate(state["library"]):
             self.library.paths[start, target] = arrays[f"path{i}"]
             self.library.prices[start, target] = price
-        for name, own in self._arrays().items():
-            own[:] = arrays[name]
+        for name, array in self._arrays().items():
+            array[:] = arrays[name]
 
 
 def _migrated(state: dict[str, Any], arrays: Arrays, new: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -261,5 +271,7 @@ def _migrated(state: dict[str, Any], arrays: Arrays, new: Arrays) -> tuple[dict[
     counters = {key: old[key] for key in old.keys() & _Counters.__dataclass_fields__}
     counters["phase"] = old.get("leg", 0)
     state = state | {"counters": counters, "library": state.get("atlas", [])}
-    standing = arrays["standing"][[0, 2]] if "standing" in arrays else new["standing"]
+    standing = new["standing"]
+    if "standing" in arrays:
+        standing = arrays["standing"][[0, 2]]  # its rows of failure rates and of steps that held
     return state, arrays | new | {"theta": arrays["theta"], "standing": standing}
