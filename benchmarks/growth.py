@@ -43,7 +43,7 @@ def iterating(solver, steps):
     chain = SHELLS if solver is multiple_shooting else gym_bistable.Chain()
     search = Planner(chain, "000", "010", 0)
     guess = paths.smooth_path(chain, "000", "010", steps, search.random)
-    guess = guess if search.multiple else paths.actions_of(guess)
+    guess = guess if search.uses_multiple_shooting else paths.actions_of(guess)
     return lambda: solver.solve(chain, search.box(1.0), guess, 0.0, iterations=1)
 
 

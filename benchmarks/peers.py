@@ -121,7 +121,7 @@ def theirs(peer, chain, step, start, target, seed):
         seconds += more
         if fixed is not None:
             began = time.process_time()
-            found = search.polished(np.clip(fixed[-1, :-1], -1, 1))  # onto the exact integrator
+            found = search.polish(np.clip(fixed[-1, :-1], -1, 1))  # onto the exact integrator
             seconds += time.process_time() - began
             if found is not None:
                 return steps, seconds

@@ -57,7 +57,7 @@ class Estimator:
         return memory, states.copy()
 
     def update(self, memory: Floats, commands: Floats, readings: Floats) -> Floats:
-        """Add one step's commands (B,) and readings (B, S) to `memory`. Return the states (B, S)."""
+        """Add a step's commands (B,) and readings (B, S) to `memory`. Return the states (B, S)."""
         states, covariances, pending = self._split(memory)
         queue = np.column_stack([pending, commands])
         oldest = queue[:, 0]  # the commands whose outcome the readings show

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gym_bistable.planning.planner import plan
 from gym_bistable.planning.settings import MAX_HORIZON
 
 _EFFORT = 0.1
+_WEAK_DRIVE = 4  # a drive that needs a larger factor than this is the likeliest limit
 
 
 @dataclass(frozen=True)
@@ -30,19 +31,28 @@ class Remedy:
         return f"With {self.change}, the planner writes it in {self.steps} steps."
 
 
+class _Loosening(NamedTuple):
+    """One setting to loosen: its key, the change in words, and the arguments of `Chain.replace`."""
+
+    key: str
+    change: str
+    settings: dict[str, Any]
+
+
 def find_remedy(
     chain: Chain, start: str, target: str, seed: int = 0, progress: Progress = silent
 ) -> Remedy | None:
-    """Tries more steps first, and then each limit in turn, the likeliest first."""
-    trials = list(_loosened(chain.pinned()))
-    for done, (key, change, settings) in enumerate(trials):
-        progress(done, len(trials), f"would it work with {change}?")
+    """Return the first single change with which the planner succeeds, or None."""
+    loosenings = list(_loosenings(chain.pinned()))
+    for done, (key, change, settings) in enumerate(loosenings):
+        progress(done, len(loosenings), f"would it work with {change}?")
         try:
             protocol = plan(chain.pinned().replace(**settings), start, target, seed, _EFFORT)
         except InputError:  # the loosened chain is past what can be integrated
             continue
         if protocol.holds:
-            change = f"--max-steps {_with_room(protocol.steps)}" if key == "max_steps" else change
+            if key == "max_steps":
+                change = f"--max-steps {_with_room(protocol.steps)}"
             return Remedy(key, change, protocol.steps)
     return None
 
@@ -67,15 +77,18 @@ def advice_on_survival(chain: Chain) -> str:
 
 
 def _with_room(steps: int) -> int:
-    """A search that is held to just those steps might not find them again."""
+    """Add a quarter and round up to tens, since a search with no spare steps might fail."""
     return min(MAX_HORIZON, 10 * math.ceil(0.125 * steps))
 
 
 def weakness(chain: Chain, start: str, target: str) -> str | None:
-    """Says so if the drive is plainly weak beside a spring that must flip."""
-    flips = [(i, int(b)) for i, (a, b) in enumerate(zip(start, target, strict=True)) if a != b]
+    """Return a sentence if the drive is too weak for a spring that must flip, or else None."""
     fields = switching_fields(chain)
-    needed, cell = max(((abs(fields[i, bit]), i) for i, bit in flips), default=(0, 0))
+    forces_and_cells = []
+    for cell, (old_bit, new_bit) in enumerate(zip(start, target, strict=True)):
+        if old_bit != new_bit:
+            forces_and_cells.append((abs(fields[cell, int(new_bit)]), cell))
+    needed, cell = max(forces_and_cells, default=(0, 0))
     if chain.scales.drive_force >= needed:
         return None
     key = chain.model.drive.key
@@ -85,37 +98,55 @@ def weakness(chain: Chain, start: str, target: str) -> str | None:
     )
 
 
-def _loosened(chain: Chain) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def _loosenings(chain: Chain) -> Iterator[_Loosening]:
+    """Yield more steps first, and then a change of each limit, the likeliest first."""
     if chain.max_steps < MAX_HORIZON:
-        steps = min(MAX_HORIZON, (4 if chain.structure.limits else 2) * chain.max_steps)
-        yield "max_steps", f"max_steps = {steps}", {"max_steps": steps}
-    switching = max(abs(part.switching_fields).max() for part in chain.parts)
-    factor = max(2.0, 4 * switching / chain.scales.drive_force)
-    key, stronger = chain.model.drive.key, float(f"{factor * chain.max_command:.2g}")
-    drive = [(key, f"{key} = {stronger:g}", {key: stronger})]
-    yield from drive if factor > 4 else ()
+        steps_factor = 4 if chain.structure.limits else 2
+        steps = min(MAX_HORIZON, steps_factor * chain.max_steps)
+        yield _Loosening("max_steps", f"max_steps = {steps}", {"max_steps": steps})
+
+    switching_force = max(abs(part.switching_fields).max() for part in chain.parts)
+    drive_factor = max(2.0, 4 * switching_force / chain.scales.drive_force)
+    drive_key = chain.model.drive.key
+    stronger = float(f"{drive_factor * chain.max_command:.2g}")
+    stronger_drive = _Loosening(drive_key, f"{drive_key} = {stronger:g}", {drive_key: stronger})
+    if drive_factor > _WEAK_DRIVE:
+        yield stronger_drive
+    yield from _loosened_limits(chain)
+    if drive_factor <= _WEAK_DRIVE:
+        yield stronger_drive
+
+
+def _loosened_limits(chain: Chain) -> Iterator[_Loosening]:
+    """Yield each limit of the stage and of the cells that is set, doubled or lifted."""
     for key in ("max_jerk", "max_speed"):
-        if faster := 2 * (getattr(chain, key) or 0):
-            yield key, f"{key} = {faster:g}", {key: faster}
+        if limit := getattr(chain, key):
+            yield _Loosening(key, f"{key} = {2 * limit:g}", {key: 2 * limit})
     if chain.travel:
         wider = np.add(chain.travel, np.ptp(chain.travel) * np.array([-0.5, 0.5]))
-        yield "travel", f"travel = [{wider[0]:g}, {wider[1]:g}]", {"travel": wider}
+        yield _Loosening("travel", f"travel = [{wider[0]:g}, {wider[1]:g}]", {"travel": wider})
     if chain.no_crossing:
-        yield "no_crossing", "no_crossing = false", {"no_crossing": False}
+        yield _Loosening("no_crossing", "no_crossing = false", {"no_crossing": False})
     for key in ("max_load", "coupling_stroke", "stroke"):
         if settings := _twice_the_room(chain, key):
-            yield key, f"twice the {key}" + " past the wells" * (key == "stroke"), settings
-    yield from drive if factor <= 4 else ()
+            change = "twice the stroke past the wells" if key == "stroke" else f"twice the {key}"
+            yield _Loosening(key, change, settings)
 
 
 def _twice_the_room(chain: Chain, key: str) -> dict[str, Any]:
-    """Empty where no cell has that limit."""
+    """Return the settings that double each cell's limit `key`, or none if no cell has it."""
     cells = list(chain.as_cells)
     changed = False
     for i, part in enumerate(chain.parts):
         wider: Any = 2 * np.array(getattr(part, key))
         if key == "stroke":
+            if not (cells[i].stroke or chain.stroke):
+                continue
             wider += part.law.barrier - np.array(part.law.wells)
-        if np.isfinite(wider).any() and (key != "stroke" or cells[i].stroke or chain.stroke):
-            cells[i], changed = dataclasses.replace(cells[i], **{key: wider.tolist()}), True
-    return {"cells": cells, **{name: getattr(chain, name) for name in NUMERICAL}} if changed else {}
+        if np.isfinite(wider).any():
+            cells[i] = dataclasses.replace(cells[i], **{key: wider.tolist()})
+            changed = True
+    if not changed:
+        return {}
+    numerical_settings = {name: getattr(chain, name) for name in NUMERICAL}
+    return {"cells": cells, **numerical_settings}

@@ -2,6 +2,9 @@
 
 SciPy's would spend its time on overhead: a plan takes thousands of iterations on small matrices,
 whose structure each kind of shooting knows.
+
+For a residual `r` with the Jacobian `J`, a step `δ` solves `(JᵀJ + damping) δ = -Jᵀr`. A step that
+lowers the cost `|r|²` is taken. Otherwise the damping rises, which shortens the next step.
 """
 
 from collections.abc import Callable
@@ -19,33 +22,36 @@ REFUSALS = 12  # in a row, which end the descent
 
 def levenberg_marquardt(
     evaluate: Callable[[Floats], float],
-    proposer: Callable[[Floats], Callable[[float], Floats]],
+    linearise: Callable[[Floats], Callable[[float], Floats]],
     guess: Floats,
     enough: float,
     solver: Solver,
     damping: float | None = None,
 ) -> tuple[Floats, float]:
-    """Unknowns near `guess`, and their squared residual, which stops at `enough`.
+    """Return unknowns near `guess`, and their cost. The descent stops once the cost is `enough`.
 
-    `evaluate` gives that cost. `proposer` linearises at the point that was evaluated last, and
-    gives the function from a damping to the next unknowns.
+    `evaluate` returns the cost of some unknowns. `linearise` takes the unknowns that were evaluated
+    last, and returns the function from a damping to the next unknowns.
     """
-    best, cost = guess, evaluate(guess)
-    earlier_cost, damping = cost, damping or 1.0 + cost
+    best = guess
+    cost = evaluate(guess)
+    earlier_cost = cost
+    damping = damping or 1.0 + cost
     for iteration in range(1, solver.iterations + 1):
         if not enough < cost < np.inf:
             break
-        propose = proposer(best)
+        propose = linearise(best)
         for _ in range(REFUSALS):
             monitor.check()
             trial = propose(damping)
             trial_cost = evaluate(trial)
             if trial_cost < cost:
-                best, cost = trial, trial_cost
+                best = trial
+                cost = trial_cost
                 damping /= EASE
                 break
             damping *= STIFFEN
-        else:
+        else:  # every step was refused
             break
         if iteration % solver.window == 0:
             if cost > solver.stalled * earlier_cost:

@@ -6,7 +6,7 @@ the start to the target.
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise, permutations
 from typing import NamedTuple
 
@@ -43,14 +43,14 @@ class Ways:
     """The search for ways from `planner.start` to `planner.target`."""
 
     def __init__(self, planner: Scenarios, noise: Noise, seed: int, effort: float) -> None:
-        self._planner, self._noise, self._seed = planner, noise, seed
-        chain, ends = planner.chain, (planner.start, planner.target)
-        self._is_symmetric = is_symmetric(chain)
-        self._staircase = staircase(chain, *ends)
-        stops = paths.stops(chain, *ends, planner.random)
-        self._states = list(
-            dict.fromkeys([planner.start, *stops, *self._staircase, planner.target])
-        )
+        self._planner = planner
+        self._noise = noise
+        self._seed = seed
+        self._is_symmetric = is_symmetric(planner.chain)
+        self._staircase = staircase(planner.chain, planner.start, planner.target)
+        stops = paths.stops(planner.chain, planner.start, planner.target, planner.random)
+        states = [planner.start, *stops, *self._staircase, planner.target]
+        self._states = list(dict.fromkeys(states))  # without repeats
         self._failures_left = settings.FAILED_LEGS * max(1, effort)
         self._best_legs: dict[Transition, Leg] = {}
 
@@ -70,7 +70,8 @@ class Ways:
         A leg is planned only once it lies on the path that looks shortest. One that often fails
         counts as longer, and the worst leg of each way is left out of the next.
         """
-        start, target = self._planner.start, self._planner.target
+        start = self._planner.start
+        target = self._planner.target
         usual_steps = self._planner.usual_steps
         graph = nx.DiGraph()
         for ends in permutations(self._states, 2):
@@ -122,11 +123,13 @@ class Ways:
 
     def _planned_or_mirrored(self, ends: Transition, effort_level: int) -> Leg | None:
         """On a symmetric chain, one plan serves a transition and its mirror image."""
-        search = self._planner.chain, self._noise, self._seed, effort_level
-        mirrored_start, mirrored_target = (state.translate(_OPPOSITE_BITS) for state in ends)
-        if not self._is_symmetric or ends[0] < mirrored_start:
-            return _plan_leg(*search, *ends)
-        mirror = _plan_leg(*search, mirrored_start, mirrored_target)
+        plan_leg = partial(_plan_leg, self._planner.chain, self._noise, self._seed, effort_level)
+        start, target = ends
+        mirrored_start = start.translate(_OPPOSITE_BITS)
+        mirrored_target = target.translate(_OPPOSITE_BITS)
+        if not self._is_symmetric or start < mirrored_start:
+            return plan_leg(start, target)
+        mirror = plan_leg(mirrored_start, mirrored_target)
         return None if mirror is None else Leg(-mirror.actions, mirror.survival)
 
 

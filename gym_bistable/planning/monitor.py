@@ -1,4 +1,4 @@
-"""Watches a search from outside: it keeps the best protocol so far, shows it, and calls time."""
+"""Watches a search from outside: keeps its best protocol, shows progress, and ends it in time."""
 
 import math
 import threading
@@ -18,27 +18,32 @@ event.register("numba:compiler_lock", _compiling)
 
 
 def _clock() -> float:
-    """It stands still while Numba compiles, or loads what it has compiled."""
+    """Return a time in seconds that stands still while Numba compiles, or loads compiled code."""
     return time.monotonic() - float(_compiling.duration if _compiling.done else 0)
 
 
 class OutOfTime(Exception):
-    """Raised inside a search whose `Monitor` has called time."""
+    """Raised inside a search that has passed its time limit, or has been told to stop."""
 
 
 class Monitor:
-    """`seconds` count from the start of the search, without compiling."""
+    """Ends a search after `seconds`, not counting compilation, or once `stop` is set."""
 
     def __init__(self, seconds: float | None, progress: Progress, stop: threading.Event) -> None:
-        self.seconds, self.progress, self.stop = seconds, progress, stop
+        self.seconds = seconds
+        self.progress = progress
+        self.stop = stop
         self.best: Callable[[], Protocol] | None = None
-        self.survival, self.steps = 0.0, math.inf  # of that protocol
+        self.survival = 0.0  # of the best protocol
+        self.steps = math.inf  # of the best protocol
         self.expired = False
         self._in_overtime = False
-        self._began, self._shown = math.nan, -math.inf
+        self._began = math.nan
+        self._shown = -math.inf  # when progress was last shown
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        """Start the clock, and watch every search that runs inside this block."""
         self._began = _clock()
         token = _current.set(self)
         try:
@@ -92,4 +97,6 @@ def offer(steps: int, protocol: Callable[[], Protocol], survival: float = 0.0) -
     """Keep a protocol that works, if it has a higher `survival` or the same in fewer steps."""
     monitor = _current.get()
     if monitor is not None and (survival, -steps) > (monitor.survival, -monitor.steps):
-        monitor.survival, monitor.steps, monitor.best = survival, steps, protocol
+        monitor.survival = survival
+        monitor.steps = steps
+        monitor.best = protocol

@@ -126,7 +126,7 @@ class _Objective:
         return cost + self.action_weight * float(actions @ actions)
 
     def linearise(self, path: Path) -> Callable[[float], Path]:
-        """Return the function from a damping to the next path. `cost` must have seen `path` last."""
+        """Return the function from a damping to the next path. `cost` has just seen `path`."""
         normal = self._normal_equations(path)
         # A state depends on the step before it. An action does so only under a slew limit.
         n_coupled = self.size + 1 if self.has_slew_limit else self.size
@@ -149,7 +149,13 @@ class _Objective:
         normal = np.zeros((self.steps + 2, size + 1, 2 * (size + 1) + 2))
         scratch = np.zeros(size + 1)
         _fill_normal_equations(
-            jacobians, self.residual, self.step_weights, self.box_weights, self.gain, scratch, normal
+            jacobians,
+            self.residual,
+            self.step_weights,
+            self.box_weights,
+            self.gain,
+            scratch,
+            normal,
         )
         actions = path[-1]
         action_equations = normal[:-1, size]

@@ -52,10 +52,10 @@ def plan(chain: Chain, start: str, target: str, seed: int = 0, effort: float = 1
     planner = Planner(chain, start, target, seed)
     if start == target:
         return judge(chain, start, target, commands=[0.0], method="planner")
-    first_plan = planner.first(effort)
+    first_plan = planner.find_first_plan(effort)
     if first_plan is None:
         return planner.last_resort()
-    return planner.protocol(planner.shortest(first_plan, effort))
+    return planner.protocol(planner.find_shorter_plan(first_plan, effort))
 
 
 class Planner:
@@ -67,7 +67,7 @@ class Planner:
     Attributes:
         margins: How much of each limit, and of the drive, a plan may use.
         problem: The start, the box to end in, and the limits, as the solvers take them.
-        multiple: Whether multiple shooting does the search.
+        uses_multiple_shooting: Whether multiple shooting does the search.
         solver: The settings of the solver that does the search.
         longest: The most steps that a plan may have.
         usual_steps: The horizon at which the search begins.
@@ -83,11 +83,11 @@ class Planner:
         self.target = target
         self.margins = margins or Margins()
         self.problem = nominal(chain, start, target, self.margins)
-        self.multiple = not chain.structure.unconstrained
-        self.solver = settings.MULTIPLE if self.multiple else settings.SINGLE
+        self.uses_multiple_shooting = not chain.structure.unconstrained
+        self.solver = settings.MULTIPLE if self.uses_multiple_shooting else settings.SINGLE
         self.longest = min(chain.max_steps, settings.MAX_HORIZON)
         self.usual_steps = max(2 * chain.n, chain.scales.usual_time / chain.dt)
-        if self.multiple:
+        if self.uses_multiple_shooting:
             jacobian_entries = (len(self.problem.start) + 1) ** 2  # of one step
             self.usual_steps = min(self.usual_steps, settings.FIRST_ENTRIES / jacobian_entries)
         seed = whole("seed", seed, 0, MAX_SEED)
@@ -101,7 +101,7 @@ class Planner:
 
     # Multistart.
 
-    def first(self, effort: float) -> Path | None:
+    def find_first_plan(self, effort: float) -> Path | None:
         """Find any plan, or return None. The horizons grow, since spare time makes it easier."""
         tries = math.ceil(settings.FIRST_TRIES * effort * max(1, self.chain.n / _PAPER_SPRINGS))
         for attempt in range(max(settings.FEWEST_TRIES, tries)):
@@ -115,7 +115,7 @@ class Planner:
                 return found
         return None
 
-    def shortest(self, best: Path, effort: float) -> Path:
+    def find_shorter_plan(self, best: Path, effort: float) -> Path:
         """Try to beat the plan `best` from fresh starts, and return the shortest plan seen."""
         size_ratio = min(1, _PAPER_SPRINGS / self.chain.structure.size)
         restarts = self.solver.restarts * size_ratio**self.solver.fewer
@@ -136,7 +136,7 @@ class Planner:
     def try_fresh_start(self, steps: int, max_steps: int) -> Path | None:
         """Return a plan of at most `max_steps` from one new guess of `steps`, or None."""
         thorough = self._is_hard and self.random.random() < _THOROUGH_CHANCE
-        solution = self.fresh(steps, thorough)
+        solution = self.solve_new_guess(steps, thorough)
         if solution is None:
             self._failed_starts += 1
             return None
@@ -146,9 +146,9 @@ class Planner:
 
     def plan_from_solution(self, solution: Path, max_steps: int) -> Path | None:
         """Shorten a solution and make it a plan. Return None if that needs over `max_steps`."""
-        solution = self.shortened(solution, to_beat=settings.PROMISING * max_steps)
+        solution = self.shorten(solution, to_beat=settings.PROMISING * max_steps)
         steps = steps_of(solution)
-        if not self.multiple:  # every solution by single shooting is a plan already
+        if not self.uses_multiple_shooting:  # every solution by single shooting is a plan already
             return solution if steps <= max_steps else None
         # The exact integrator may need a few more steps than the rough one.
         horizons = {round(steps * factor) for factor in settings.REFINED} | {steps + 1}
@@ -160,7 +160,7 @@ class Planner:
                 return found
         return None
 
-    def shortened(self, path: Path, to_beat: float = np.inf) -> Path:
+    def shorten(self, path: Path, to_beat: float = np.inf) -> Path:
         """Shorten a solution by bisection. Give up on failing at more than `to_beat` steps."""
         cut = max(1, int(settings.FIRST_CUT * steps_of(path)))
         while 0 < cut < steps_of(path):
@@ -176,11 +176,11 @@ class Planner:
 
     # First guesses.
 
-    def fresh(self, steps: int, thorough: bool = False) -> Path | None:
+    def solve_new_guess(self, steps: int, thorough: bool = False) -> Path | None:
         """Return a solution from a new guess, or None. A `thorough` guess is better but slower."""
-        if self.multiple and thorough:
+        if self.uses_multiple_shooting and thorough:
             return self._solve_via_another_state(steps)
-        if self.multiple:
+        if self.uses_multiple_shooting:
             guess = paths.smooth_path(self.chain, self.start, self.target, steps, self.random)
             return self.solve_from(guess)
         actions = paths.random_actions(self.chain, steps, self.random)
@@ -228,7 +228,7 @@ class Planner:
         seed = int(self.random.integers(MAX_SEED))
         leg_planner = Planner(self.chain, start, target, seed, self.margins)
         for share in settings.LEG_HORIZONS:
-            leg = leg_planner.fresh(round(total_steps * share))
+            leg = leg_planner.solve_new_guess(round(total_steps * share))
             if leg is not None:
                 return leg
         return None
@@ -242,7 +242,7 @@ class Planner:
 
     def solve_from(self, guess: Path) -> Path | None:
         """Return a solution as long as `guess`, or None. That of multiple shooting is rough."""
-        if not self.multiple:
+        if not self.uses_multiple_shooting:
             return self._solve_by_single_shooting(actions_of(guess))
         share = self._box_shares[0]
         problem = self.box(share * self.solver.aim, rough=True)
@@ -257,9 +257,9 @@ class Planner:
         enough = settings.SLACK**2
         actions, cost = single_shooting.solve(self.chain, problem, actions, enough)
         self._keep_if_nearest(actions, cost)
-        return self.polished(actions) if cost <= enough else None
+        return self.polish(actions) if cost <= enough else None
 
-    def exact(self, path: Path, share: float = 1.0) -> tuple[Path, float]:
+    def solve_exactly(self, path: Path, share: float = 1.0) -> tuple[Path, float]:
         """Solve again on the exact integrator, in a `share` of the box. Return path and cost."""
         problem = self.box(share * self.solver.aim)
         return multiple_shooting.solve(self.chain, problem, path, enough=settings.FINE_COST)
@@ -267,11 +267,11 @@ class Planner:
     def _refine(self, path: Path) -> Path | None:
         """Turn a rough solution into a plan, shrinking the box until the final state holds."""
         for index, share in enumerate(self._box_shares):
-            path, cost = self.exact(path, share)
+            path, cost = self.solve_exactly(path, share)
             if cost > settings.ROUGH_COST:
                 return None
             fragile_before = len(self._fragile_plans)
-            found = self.polished(actions_of(path), shares=(share,))
+            found = self.polish(actions_of(path), shares=(share,))
             if found is not None:
                 # Later attempts will need nearly as small a box, so they skip the larger ones.
                 self._box_shares = self._box_shares[max(0, index - 1) :]
@@ -280,9 +280,7 @@ class Planner:
                 return None
         return None
 
-    def polished(
-        self, actions: Floats, shares: tuple[float, ...] = settings.TIGHTER
-    ) -> Path | None:
+    def polish(self, actions: Floats, shares: tuple[float, ...] = settings.TIGHTER) -> Path | None:
         """Turn `actions` into a plan of the same length by single shooting, or return None.
 
         The box shrinks to each of its `shares` in turn, until the result succeeds and holds.
@@ -314,7 +312,7 @@ class Planner:
         model = self.chain.model
         substep = self.chain.substep
         path = self._replay(actions, model.params, substep)
-        if path is None or not self.multiple:
+        if path is None or not self.uses_multiple_shooting:
             return path
         if self._replay(actions, model.params, substep / _SUBSTEP_REFINEMENT) is None:
             return None

@@ -66,7 +66,9 @@ class _Contest:
     """Tries each candidate on the same drawn chains, and keeps the `winner` and its `survival`."""
 
     def __init__(self, planner: Scenarios, noise: Noise, seed: int) -> None:
-        self.planner, self._noise, self._seed = planner, noise, seed
+        self.planner = planner
+        self._noise = noise
+        self._seed = seed
         self.winner: Protocol | None = None
         self.survival = 0.0
         self.nearest_miss: Protocol | None = None  # the shortest planner's, if it found no plan
@@ -75,7 +77,7 @@ class _Contest:
         """Return the share of trials that `actions` survive, or None if they fail on the model."""
         # The room that scenarios leave is an aim. Whether it was enough is for the trials to say.
         finisher = self._finisher(self.planner.margins._replace(links=settings.ROOM))
-        path = finisher.polished(actions)
+        path = finisher.polish(actions)
         if path is None:
             return None
         protocol = finisher.protocol(path, "sturdy")
@@ -96,7 +98,8 @@ class _Contest:
 
     def _rank(self, protocol: Protocol, survival: float) -> None:
         if self.winner is None or (survival, -protocol.steps) > (self.survival, -self.winner.steps):
-            self.winner, self.survival = protocol, survival
+            self.winner = protocol
+            self.survival = survival
         monitor.offer(protocol.steps, lambda: protocol, survival)
 
     def _finisher(self, margins: Margins) -> Planner:
@@ -116,7 +119,7 @@ class _Contest:
         actions = with_slow_return(chain, finisher.problem, actions)
         if len(actions) > finisher.longest:
             return shortest
-        path = finisher.polished(actions)
+        path = finisher.polish(actions)
         return shortest if path is None else finisher.protocol(path)
 
 
@@ -158,11 +161,11 @@ def _candidates(
     planner: Scenarios, noise: Noise, seed: int, effort: float
 ) -> Iterator[Iterable[Floats]]:
     """Yield the actions that each of ever more costly tries gives, without end."""
-    if not planner.multiple:
-        # With no limits to ride, a short plan often tolerates the errors as it is.
-        first = planner.first(effort)
+    if not planner.uses_multiple_shooting:
+        # With no limits to come near, a short plan often tolerates the errors as it is.
+        first = planner.find_first_plan(effort)
         if first is not None:
-            yield [actions_of(planner.shortest(first, effort / 3))]
+            yield [actions_of(planner.find_shorter_plan(first, effort / 3))]
     yield _actions_of(planner.halving(settings.QUICK))
 
     ways = Ways(planner, noise, seed, effort)
@@ -174,7 +177,7 @@ def _candidates(
         yield from _actions_of(planner.halving(settings.JOINED, unbroken))
 
     for effort_level in count(1):
-        if planner.multiple:  # a way round helps where limits bar the direct one
+        if planner.uses_multiple_shooting:  # a way round helps where limits bar the direct one
             staircase_way = ways.by_staircase(effort_level)
             if staircase_way is not None:
                 yield joined(staircase_way)

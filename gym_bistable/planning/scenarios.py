@@ -65,6 +65,7 @@ class Scenarios(Planner):
             weight=1 / reach,
             allowed=np.tile(model.allowed, count),
         )
+        # Column 0 is the model itself.
         for name in ("start", "params", "gain", "goal", "reach", "weight"):
             getattr(drawn, name)[..., :1] = getattr(model, name)
         drawn.weight[:, 0] *= settings.NOMINAL_WEIGHT / settings.NOMINAL_AIM
@@ -76,11 +77,11 @@ class Scenarios(Planner):
     def _fresh_plans(self, horizons: tuple[float, ...]) -> Iterator[Floats]:
         for horizon in horizons:
             steps = min(round(self.usual_steps * horizon), self.longest)
-            path = self.fresh(steps)
+            path = self.solve_new_guess(steps)
             if path is None:
                 continue
-            if self.multiple:
-                path, _ = self.exact(path)
+            if self.uses_multiple_shooting:
+                path, _ = self.solve_exactly(path)
             yield actions_of(path)
 
     def hurried_plans(self, starts: int) -> list[Floats]:
@@ -93,12 +94,12 @@ class Scenarios(Planner):
         )
         pulses = []
         for horizon in islice(cycle(settings.LEG.horizons), starts):
-            path = unparked.fresh(min(round(self.usual_steps * horizon), self.longest))
+            path = unparked.solve_new_guess(min(round(self.usual_steps * horizon), self.longest))
             if path is not None:
-                pulses.append(unparked.shortened(path))
+                pulses.append(unparked.shorten(path))
         plans = []
         for pulse in sorted(pulses, key=steps_of)[: settings.HURRIED_KEPT]:
-            exact, _ = unparked.exact(pulse)
+            exact, _ = unparked.solve_exactly(pulse)
             actions = with_slow_return(self.chain, self.problem, actions_of(exact))
             rest = steps_of(pulse) + self.settling_steps // 2 - len(actions)
             plans.append(np.concatenate([actions, np.zeros(max(0, rest))]))
@@ -115,14 +116,16 @@ class Scenarios(Planner):
             entrants = list(islice(self._fresh_plans(rule.horizons), rule.entrants))
         else:
             entrants = [guess]
-        field = [Solution(actions, 0.0) for actions in entrants if len(actions) <= self.longest]
+        contenders = [
+            Solution(actions, 0.0) for actions in entrants if len(actions) <= self.longest
+        ]
         for share, iterations, survivors in rule.rounds:
             problem = _narrowed(self.scenarios, share)
-            field = [self._improved(solution, problem, iterations) for solution in field]
+            contenders = [self._improved(solution, problem, iterations) for solution in contenders]
             hopeless = rule.hopeless if share == 1 else max(rule.hopeless, settings.LOST)
-            field = [solution for solution in field if solution.cost < hopeless]
-            field = sorted(field, key=lambda solution: solution.cost)[:survivors]
-        return field[0] if field else None
+            contenders = [solution for solution in contenders if solution.cost < hopeless]
+            contenders = sorted(contenders, key=lambda solution: solution.cost)[:survivors]
+        return contenders[0] if contenders else None
 
     def _improved(self, solution: Solution, problem: Problem, iterations: int) -> Solution:
         actions, cost = single_shooting.solve(
@@ -174,9 +177,11 @@ def _basin(chain: Chain, target: str) -> Floats:
 
     Each number gets a third of the energy that is safe. A mass may be faster, if drag stops it.
     """
-    structure, masses = chain.structure, chain.scales.masses
+    structure = chain.structure
+    masses = chain.scales.masses
     wells = chain.rest(target)
-    safe_energies, stiffnesses = [], []
+    safe_energies = []
+    stiffnesses = []
     for part, well in zip(chain.parts, wells, strict=True):
         edges = np.array([edge for edge in (0.0, *part.bounds) if 0 <= edge * well < np.inf])
         rise = part.scale * (part.law.energy(edges) - part.law.energy(well))

@@ -109,7 +109,7 @@ def sigmoid(x: np.float32) -> np.float32:
 
 @compiled(fastmath={"contract", "nnan", "nsz"})
 def _activate(activation: int, biases: Singles, value: Singles, slope: Singles) -> None:
-    """Add the biases to `value` and apply the activation in place. Put its derivative in `slope`."""
+    """Add the biases to `value` and apply the activation in place. Also fill `slope`."""
     for i in range(len(biases)):
         bias = biases[i]
         if activation == _RELU:

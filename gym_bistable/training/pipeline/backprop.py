@@ -139,8 +139,8 @@ def _step_back(
 class Tape:
     """A record of rollouts of up to `steps` steps, which can then be differentiated.
 
-    The batch's size must be a multiple of `LANES`.
-    The rollouts use the chain's own substeps, and their Jacobians use `substeps`.
+    The batch's size must be a multiple of `LANES`. The rollouts use the chain's own substeps, and
+    their Jacobians use `substeps`.
     """
 
     def __init__(self, net: Net, batch: Batch, steps: int, substeps: int) -> None:

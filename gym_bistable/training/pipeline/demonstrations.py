@@ -87,7 +87,9 @@ class _Demonstrator(Planner):
     def candidates(self, known: Mapping[Transition, Path], most_steps: int) -> list[Path]:
         """Return paths from two `known` ones that meet in a third state, and from fresh guesses."""
         solved = self._search(known, most_steps)
-        if self.multiple:  # the shortest path stays close to its limits, and rings for no reason
+        if (
+            self.uses_multiple_shooting
+        ):  # the shortest path stays close to its limits, and rings for no reason
             slowdown = self.pipeline.slower
             slower = [stretched(path, math.ceil(slowdown * steps_of(path))) for path in solved]
             calmed = [self._calmed(path) for path in solved + slower]
@@ -99,7 +101,7 @@ class _Demonstrator(Planner):
         joined = self._joined(known, most_steps)
         found = [joined]
         if joined is None and (self.start, self.target) not in known:
-            found.append(self.first(effort=0.0))  # which still makes the fewest tries allowed
+            found.append(self.find_first_plan(effort=0.0))
         elif joined is None or self.chain.n <= SHORT_CHAIN:  # planning a long chain is costly
             low, high = _HORIZON_RANGE
             for factor in self.random.uniform(low, high, self.pipeline.guesses):
@@ -128,7 +130,7 @@ class _Demonstrator(Planner):
         rough, _ = multiple_shooting.solve(
             self.chain, problem, path, enough=0, action_weight=self.pipeline.calm
         )
-        calm, cost = self.exact(rough)
+        calm, cost = self.solve_exactly(rough)
         return calm if cost <= ROUGH_COST else None
 
 

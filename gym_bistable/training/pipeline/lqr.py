@@ -64,7 +64,7 @@ class References:
     ) -> tuple[Floats, Floats]:
         """Return the regulator's action for each chain of `batch`, and its distance from its path.
 
-        Chain `i` should be at step `steps[i]` of path `paths[i]`. A distance is in units of `extent`.
+        Chain `i` should be at step `steps[i]` of path `paths[i]`. Distances are in extents.
         """
         place = paths, np.minimum(steps, self.states.shape[1] - 1)
         errors = batch.chains.states[:, : batch.size].T - self.states[place]
