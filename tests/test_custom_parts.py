@@ -93,6 +93,17 @@ def test_an_agent_computes_the_multiscale_observation_as_the_environment_does(en
         seen = env.step([action])[0]
 
 
+def test_a_tight_tolerance_on_speed_does_not_make_swings_dearer():
+    def rewards(velocity_tolerance):
+        envs = gymnasium.make_vec(
+            "BistableChain-v0", 4, reward="bounded", velocity_tolerance=velocity_tolerance
+        )
+        envs.reset(seed=0, options={"start": "000", "target": "101"})
+        return [envs.step(np.ones((4, 1)))[1] for _ in range(5)]
+
+    np.testing.assert_allclose(rewards(0.0001), rewards(0.001))
+
+
 def test_a_share_of_episodes_begins_in_a_state_that_was_visited():
     envs = gymnasium.make_vec(
         "BistableChain-v0", 50, observation=raw_observation, revisit_share=0.5, max_steps=20

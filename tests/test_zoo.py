@@ -30,11 +30,27 @@ def readme_command(module):
 
 
 def test_train_then_enjoy_then_our_own_commands(python, cli):
-    python(*readme_command("train"), "-n", 13_000, "--eval-freq", 6400, "--env-kwargs", "eta:3")
+    resource = pytest.importorskip("resource")
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+
+    def limit_open_files_as_macos_does():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, hard_limit))
+
+    python(
+        *readme_command("train"),
+        "-n",
+        13_000,
+        "--eval-freq",
+        6400,
+        "--env-kwargs",
+        "eta:3",
+        "max_steps:20",
+        preexec_fn=limit_open_files_as_macos_does,
+    )
     assert "Mean reward" in python(*readme_command("enjoy"), "-n", 400)
     run = Path("logs/td3/BistableChain-v0_1")
-    assert len(load_results(run)) >= 64  # an episode in each environment
-    assert load_agent(run).chain == Chain(eta=3)
+    assert len(load_results(run)) >= 512  # an episode in each environment
+    assert load_agent(run).chain == Chain(eta=3, max_steps=20)
     observations = np.random.default_rng(0).normal(size=(9, 9))
     expected = TD3.load(run / "best_model.zip").predict(observations)[0][:, 0]
     assert load_agent(run / "best_model.zip").act(observations) == pytest.approx(expected, abs=1e-4)

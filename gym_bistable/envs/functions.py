@@ -93,4 +93,5 @@ class TaskFunctions:
             bits=episodes.bits[:, :size],
             shifts=shifts[:, :size],
             tolerances=nominal.tolerances[:, :size],
+            dt=nominal.dt[:size],
         )

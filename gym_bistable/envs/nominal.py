@@ -68,6 +68,11 @@ class NominalChains:
         first = _ROW_OF_RULE["position_tolerance"]
         return self.numbers[first : first + 2]
 
+    @property
+    def dt(self) -> Floats:
+        """Each copy's control step (s), or one for them all."""
+        return self.numbers[_ROW_OF_RULE["dt"]]
+
     def chain_of(self, copy: int) -> Chain:
         """Return a copy's chain. With `vary`, this is the middle of the family."""
         return self.own.get(copy, self.chain)

@@ -23,7 +23,7 @@ def multiscale_observation(readings: Readings) -> Floats:
     offsets = readings.offsets.T
     coarse_gain = np.minimum(COARSE_GAIN, COARSE_SPACING / readings._well_spacing)
     rows = [
-        coarse_gain * offsets,
+        coarse_gain * readings._balanced_offsets,
         2 * readings.target.T - 1,
         np.tanh(FINE_GAIN * offsets, dtype=np.float32),  # far quicker in single precision
         np.arcsinh(readings.spring_forces.T, dtype=np.float32),
@@ -56,6 +56,7 @@ def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> Floats:
         bits=bits.astype(float),
         shifts=modelled_shifts(chain, bits),
         tolerances=np.array([[chain.position_tolerance], [chain.velocity_tolerance]]),
+        dt=np.array([chain.dt]),
     )
     return multiscale_observation(Readings(states, targets))
 

@@ -20,6 +20,10 @@ from gym_bistable.physics.model import Handle, signature_of
 Choice = str | Callable[[Any], ArrayLike]
 
 
+# A velocity counts for no more than the distance that it covers in this many control steps.
+SWING_STEPS = 10.0
+
+
 class Targets(NamedTuple):
     """Where B copies are to be brought. An array may have a single column that serves them all."""
 
@@ -28,6 +32,7 @@ class Targets(NamedTuple):
     bits: Floats  # (n, B)
     shifts: Floats  # (S, B) how far loads hold the target from its wells; no rows without loads
     tolerances: Floats  # (2, B) on deformation (m) and on velocity (m/s)
+    dt: Floats  # (B,) the control step (s)
 
 
 class Readings:
@@ -73,6 +78,18 @@ class Readings:
         else:
             _fill_spring_forces(handle, np.ascontiguousarray(params), self._states, forces)
         return forces.T
+
+    @property
+    def _balanced_offsets(self) -> Floats:
+        """The offsets (S, B), with velocities scaled down where their tolerance is very tight.
+
+        Otherwise a swing would look so far from the target that resting anywhere seemed better.
+        """
+        position_tolerance, velocity_tolerance = self._targets.tolerances
+        travel = SWING_STEPS * self._targets.dt * velocity_tolerance
+        balanced = self.offsets.T.copy()
+        balanced[self._structure.size :] *= np.minimum(1.0, travel / position_tolerance)
+        return balanced
 
     @property
     def _well_distances(self) -> tuple[Floats, Floats]:

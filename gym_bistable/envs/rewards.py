@@ -31,7 +31,7 @@ def bounded_reward(step: StepReadings) -> Floats:
 
 
 def _log_distance(step: StepReadings) -> Floats:
-    judged = step.offsets.T[step._structure.judged]
+    judged = step._balanced_offsets[step._structure.judged]
     distance = np.sqrt((judged**2).sum(axis=0))
     return np.log1p(distance / KNEE)
 
@@ -39,7 +39,7 @@ def _log_distance(step: StepReadings) -> Floats:
 def _nested_log_distance(step: StepReadings) -> Floats:
     """Average the log distances of the first spring, the first two springs, and so on."""
     springs = step._structure.cells
-    squares = step.offsets.T**2
+    squares = step._balanced_offsets**2
     squares_by_spring = squares[:springs] + squares[springs:]
     distances = np.sqrt(np.cumsum(squares_by_spring, axis=0))
     weights = INNER_WEIGHT ** -np.arange(springs)

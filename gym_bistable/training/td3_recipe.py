@@ -9,6 +9,11 @@ PLAIN_FILE = FOLDER / "td3_plain.yml"
 
 RAMP_BUDGET = 3.0  # how many times the steps a lightly damped chain needs, beside a well damped one
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
+
+# A trained actor is refined gently. With fewer environments, a short rung of a ladder still has
+# whole episodes and enough updates.
+WARM_START = {"learning_rate": "lin_0.0015", "n_envs": 128}
+
 _RAMP_CALLBACK = "gym_bistable.training.TransferCallback"
 
 
@@ -28,7 +33,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
     """Return the entry of `env_id`, or else the nearest one, with a budget that suits `chain`.
 
     A chain gets more steps than the entry's own chain if its protocols take more control steps, and
-    if it needs a ramp of damping where that chain needs none. A trained agent needs no ramp.
+    if it needs a ramp of damping where that chain needs none. A warm start needs no ramp.
     """
     env_id, recipe = load_recipe(env_id or nearest_entry(chain))
     ramps = [
@@ -40,6 +45,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         return recipe
     if is_warm_start:
         ramps[0]["ramp"] = 0.0
+        recipe |= WARM_START
 
     entry_chain = Settings.of_id(env_id, {}).chain
     factor = max(1.0, _usual_steps(chain) / _usual_steps(entry_chain))

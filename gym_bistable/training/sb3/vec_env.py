@@ -1,5 +1,6 @@
 """The batched environment as an SB3 `VecEnv`."""
 
+import sys
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -33,6 +34,27 @@ _UNWRITABLE_ATTRIBUTES = (
 )
 
 _ATTRIBUTES_TAKEN_OVER = ("observation_space", "action_space", "metadata", "_seeds", "_options")
+
+_OPEN_FILES = 4096
+
+
+def _allow_open_files() -> None:
+    """Raise this process's limit on open files, which is only 256 on macOS.
+
+    The zoo opens a monitor file for each of a recipe's 512 environments. It does so after importing
+    `batched` and before calling it, so the limit is raised as this module is imported.
+    """
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+_allow_open_files()
 
 
 class _MonitoredCopies(Copies):
