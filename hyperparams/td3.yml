@@ -36,7 +36,7 @@ BistableChain-v0: &recipe
   policy_delay: 2
   noise_type: normal
   noise_std: 0.4
-  target_policy_noise: 0.03
+  target_policy_noise: 0.15
 
 BistableChain4-v0:
   <<: *recipe
@@ -65,13 +65,14 @@ BistableChainVaried-v0:
     <<: *environment
     observation: relative  # so that the agent also runs on this id as it is registered
 
-# Near a limit, small errors matter: a rig takes a larger batch, and slower target networks.
+# Near a limit, small errors matter: a rig takes a larger batch, and less smoothing of the target.
 BistableShells-v1: &rig
   <<: *wide
   n_timesteps: 12000000
   batch_size: 512
   gradient_steps: 3
   tau: 0.1
+  target_policy_noise: 0.03
 
 BistableMassInMass-v1: &mass_in_mass
   <<: *rig

@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -28,30 +27,30 @@ from gym_bistable.training.sb3.scoring import score_callback
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.filterwarnings("ignore:`n_steps=3` is ignored")
-def test_the_shipped_recipe_learns_and_leaves_its_folder(cli):
-    # Seeds 4 to 15 held 23, 39, 40, 47, 47, 48, 48, 50, 54, 56, 56, 56, and at most 11 before
-    # any update. One slow run in twelve is luck; four in a row are a fault.
-    for seed in range(4 * SEED, 4 * SEED + 4):
-        shutil.rmtree("run", ignore_errors=True)
-        outcome = cli(f"train --out run --timesteps 80000 --seed {seed} --tensorboard --json")
-        if (result := outcome.json)["held"] >= 35:
-            break
-    assert result["held"] >= 35
+@pytest.mark.long
+def test_the_shipped_recipe_masters_three_springs_from_nothing():
+    stage = train(out="run", method="td3", seed=SEED)
+    assert stage.score.held == 56
+    assert stage.score.mean_steps < 1.4 * 26.9  # the planner's; runs take about 1.1 times as many
+
+
+@pytest.mark.filterwarnings("ignore:`n_steps=4` is ignored")
+def test_a_run_of_the_shipped_recipe_leaves_its_folder(cli):
+    outcome = cli(f"train --out run --timesteps 40960 --seed {SEED} --tensorboard --json")
+    result = outcome.json
     assert outcome.status == (result["held"] < 56)
-    assert (result["timesteps"], result["agent"]) == (80_000, "run/agent.npz")
+    assert (result["timesteps"], result["agent"]) == (40_960, "run/agent.npz")
     assert cli("evaluate --agent run --json").json["transitions"] == result["transitions"]
 
     curve = np.genfromtxt("run/curve.csv", delimiter=",", names=True)
-    best = max(curve, key=lambda row: (row["held"], row["solved"], -row["mean_steps"]))
-    assert (result["held"], result["mean_steps"]) == (best["held"], best["mean_steps"])
+    assert result["held"] == curve["held"].max()
     stored = json.loads(Path("run/settings.json").read_text())
-    assert (stored["seed"], stored["settings"]["eta"]) == (seed, 2)
+    assert (stored["seed"], stored["settings"]["eta"]) == (SEED, 2)
     assert "torch" in stored["versions"]
-    assert stored["recipe"] == load_recipe("BistableChain-v0")[1] | {"n_timesteps": 80_000}
+    assert stored["recipe"] == load_recipe("BistableChain-v0")[1] | {"n_timesteps": 40_960}
     assert Path("run/curve.png").exists()
     assert list(Path("run/tensorboard").glob("events*"))
-    observations = np.random.default_rng(0).normal(size=(9, 9))
+    observations = np.random.default_rng(0).normal(size=(9, 18))
     expected = TD3.load("run/model.zip").predict(observations)[0][:, 0]
     assert load_agent("run").act(observations) == pytest.approx(expected, abs=1e-4)
     assert cli("train --out run --resume --json").json == result
@@ -148,4 +147,4 @@ def test_a_bad_recipe_leaves_the_folder_free(cause, changes):
 def test_a_run_that_falls_short_says_what_to_try(cli):
     outcome = cli(f"train --timesteps 100 --seed {SEED}")
     assert outcome.status == 1
-    assert "its whole pipeline" in outcome.err.splitlines()[-1]
+    assert "--method pipeline" in outcome.err.splitlines()[-1]

@@ -235,6 +235,7 @@ def _make_trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
 
         return PipelineRun(job, folder, pipeline.stored_pipeline(chain, job.route), hand_over)
 
+    settings = pipeline.gradient_only(chain, job.recipe)
     if job.settings.observation != "relative" or job.settings.vary or job.tensorboard:
         raise InputError("the gradient method has no Paper or Varied id, and no TensorBoard")
-    return PipelineRun(job, folder, pipeline.gradient_only(chain, job.recipe))
+    return PipelineRun(job, folder, settings)

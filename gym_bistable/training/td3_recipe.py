@@ -9,6 +9,7 @@ PLAIN_FILE = FOLDER / "td3_plain.yml"
 
 RAMP_BUDGET = 3.0  # how many times the steps a lightly damped chain needs, beside a well damped one
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
+MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's noise may cause
 
 # A trained actor is refined gently. With fewer environments, a short rung of a ladder still has
 # whole episodes and enough updates.
@@ -34,6 +35,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
 
     A chain gets more steps than the entry's own chain if its protocols take more control steps, and
     if it needs a ramp of damping where that chain needs none. A warm start needs no ramp.
+    The noise that smooths TD3's target is lowered where it would blur the success rule.
     """
     env_id, recipe = load_recipe(env_id or nearest_entry(chain))
     ramps = [
@@ -52,7 +54,15 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
     if initial_losses(chain) and not initial_losses(entry_chain):
         factor *= RAMP_BUDGET
     recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * min(factor, MOST_BUDGET), -4))
+    smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _kick(chain))
+    recipe["target_policy_noise"] = round(smoothing, 4)
     return recipe
+
+
+def _kick(chain: Chain) -> float:
+    """Return the speed, in tolerances, that one step of the full command gives a mass."""
+    acceleration = chain.scales.drive_force / chain.scales.moved_mass
+    return acceleration * chain.dt / chain.velocity_tolerance
 
 
 def _usual_steps(chain: Chain) -> float:
