@@ -1,4 +1,4 @@
-"""`plot` and `animate`: what the commands draw, from the results that Python returns."""
+"""`plot` and `animate` draw the results that the package's functions return."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from gym_bistable.control.playback import Replay
 from gym_bistable.control.protocol import Protocol
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.losses import describe_losses
-from gym_bistable.plots import scene
+from gym_bistable.plots.animation import save_gif
 from gym_bistable.plots.fit import plot_records
 from gym_bistable.plots.protocol import plot_protocol
 from gym_bistable.plots.style import save
@@ -28,7 +28,13 @@ def plot(result: object, path: PathLike | None = None) -> Figure:
         The Matplotlib figure.
 
     Raises:
-        InputError: If there is no picture of such a result, or `path` holds another kind of file.
+        InputError: If there is no picture of such a result, or `path` is another kind of file.
+
+    Example:
+        >>> from gym_bistable import plot, write
+        >>> figure = plot(write("111", "001"))
+        >>> len(figure.axes)  # the force, and each of the three springs
+        4
     """
     if isinstance(result, Replay) and result.tracks:
         note = f"the rig ends in {result.measured_state}, and the model in {result.state}"
@@ -58,14 +64,17 @@ def animate(result: Protocol | Replay | Trajectory, path: PathLike) -> None:
         path: The GIF's file.
 
     Raises:
-        InputError: If there is no animation of such a result.
+        InputError: If there is no animation of such a result, or `path` is another kind of file.
     """
     if not isinstance(result, Protocol | Replay | Trajectory):
-        raise InputError(f"there is no animation of a {type(result).__name__}")
+        raise InputError(
+            f"there is no animation of a {type(result).__name__}: "
+            "give the result of write, replay or simulate"
+        )
     if result.states.ndim > 2:
         raise InputError("an animation shows one drive: give it trajectory[i]")
     target = result.target if isinstance(result, Protocol) else result.state
-    scene.animate(result.chain, result.times, result.commands, result.states, target, path)
+    save_gif(result.chain, result.times, result.commands, result.states, target, path)
 
 
 def _title(result: Protocol | Replay) -> str:
@@ -99,4 +108,6 @@ def _plot_by_class_name(result: Any) -> Figure:
             return tuning.plot_study(result.values, result.pruned_values, result.importance)
         case "Findings":
             return result.picture
-    raise InputError(f"there is no picture of a {type(result).__name__}")
+    raise InputError(
+        f"there is no picture of a {type(result).__name__}: help(plot) lists what can be drawn"
+    )

@@ -1,4 +1,4 @@
-"""`benchmark`."""
+"""The command `benchmark`."""
 
 from pathlib import Path
 
@@ -17,10 +17,12 @@ from gym_bistable.files.guard import SCORES
 @click.option(
     "--method",
     type=click.Choice(["planner", "agent"], case_sensitive=False),
-    help="In place of --agent: plan afresh, or score the shipped agent.",
+    help="In place of --agent, score the planner, or the agent that comes with this package.",
 )
 @click.option("--effort", default=1.0, help="Let the planner search this many times as long.")
-@output_file("--csv", "Save each transition's steps.", kind=SCORES)
+@output_file(
+    "--csv", "Save a row for each transition: whether it held, and its steps.", kind=SCORES
+)
 @json_option
 def benchmark(
     task: str | None,
@@ -30,10 +32,15 @@ def benchmark(
     csv: Path | None,
     as_json: bool,
 ) -> None:
-    """Score any policy on a TASK of the fixed suite.
+    """Score a policy on one TASK of a fixed set.
 
-    It gives the share of transitions held, and their steps over the planner's stored ones. Give
-    --agent once for each of several runs. With no TASK, it lists the tasks.
+    Without a TASK, it lists the tasks.
+
+    It prints the share of transitions that are held, which means that the target state is written
+    and then persists. It also prints the policy's steps as a multiple of the planner's, and SPL
+    (success weighted by path length), which joins both into one score from 0 to 1.
+
+    To summarise several training runs of one method, give --agent once for each.
     """
     from gym_bistable.suite import entry
     from gym_bistable.suite.tasks import TASKS
@@ -44,7 +51,9 @@ def benchmark(
         return _list_tasks(as_json)
     with working("Scoring") as progress:
         agents, env = policy.sources()
-        agent = agents if len(agents) > 1 else next(iter(agents), None)
+        agent = agents or None
+        if len(agents) == 1:
+            agent = agents[0]
         result = entry.benchmark(
             task,
             agent,
@@ -54,23 +63,38 @@ def benchmark(
             effort=effort,
             progress=progress,
         )
-    if isinstance(result, entry.Runs):  # a policy in a script has no path of its own
+    if isinstance(result, entry.Runs):
+        # Name the runs as the user typed them, since a policy in a script has no path of its own.
         result = entry.Runs(result.runs, policy.agents)
+    lines = [f"{result}."]
     if csv:
         result.save(csv)
-    report(as_json, result.to_dict(), [f"{result}.", *([f"Saved {csv}"] if csv else [])])
+        lines.append(f"Saved {csv}")
+    report(as_json, result.to_dict(), lines)
 
 
 def _list_tasks(as_json: bool) -> None:
+    """Print each task's environment, and the planner's stored result on it."""
     from gym_bistable.suite.tasks import TASKS
 
-    records, rows = [], []
+    records = []
+    rows = []
     for task in TASKS.values():
-        steps, total = [*filter(None, task.planned)], len(task.planned)
-        mean = sum(steps) / len(steps)
-        made = {"task": task.name, "env": task.env_id, "env_kwargs": dict(task.keywords)}
-        records.append(made | {"total": total, "held": len(steps), "mean_steps": mean})
+        planned = task.planned
+        held_steps = [steps for steps in planned if steps]
+        mean_steps = sum(held_steps) / len(held_steps)
+        records.append(
+            {
+                "task": task.name,
+                "env": task.env_id,
+                "env_kwargs": dict(task.keywords),
+                "total": len(planned),
+                "held": len(held_steps),
+                "mean_steps": mean_steps,
+            }
+        )
         keywords = " ".join(f"{key}:{value}" for key, value in task.keywords.items())
-        rows.append([task.name, task.env_id, keywords, f"{len(steps)}/{total}", f"{mean:.1f}"])
+        held = f"{len(held_steps)}/{len(planned)}"
+        rows.append([task.name, task.env_id, keywords, held, f"{mean_steps:.1f}"])
     header = ["task", "environment", "arguments", "planner holds", "mean steps"]
     report(as_json, {"tasks": records}, [table(header, rows)])

@@ -1,8 +1,9 @@
-"""Results to standard output, and notes to standard error."""
+"""Prints results to standard output, and notes and progress to standard error."""
 
 import codecs
 import io
 import json
+import math
 import os
 import sys
 import time
@@ -15,29 +16,36 @@ from typing import Any, TextIO
 
 import click
 
-from gym_bistable.cli.status import STATUS
+from gym_bistable.cli.status import NO_PROGRESS, STATUS
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
 
-_LINE_SECONDS = 10.0  # between lines of progress, where there is no terminal
+# Where standard error is not a terminal, progress is printed as a line now and then.
+_FIRST_LINE_SECONDS = 2.0
+_NEXT_LINE_SECONDS = 10.0
 
-_SPELL = "gym_bistable.spell"
-_SIGNS = str.maketrans(
-    {"→": "->", "η": "eta", "δ": "delta", "²": "^2", "³": "^3", "±": "+/-", "°": " deg"}
-    | {"≤": "<=", "≥": ">=", "≈": "~", "−": "-", "×": "x", "·": "*", "µ": "u", "μ": "u", "─": "-"}
-)
+# The name of our codec error handler, which spells out the characters that a stream cannot encode.
+_SPELL_OUT = "gym_bistable.spell"
+_ASCII_SPELLINGS = str.maketrans(
+    {
+        "→": "->", "η": "eta", "δ": "delta", "²": "^2", "³": "^3", "±": "+/-", "°": " deg",
+        "≤": "<=", "≥": ">=", "≈": "~", "−": "-", "×": "x", "·": "*", "µ": "u", "μ": "u", "─": "-",
+    }
+)  # fmt: skip
 
 
 def report(as_json: bool, data: dict[str, Any], lines: Iterable[str]) -> None:
+    """Print a command's result: `data` if JSON was asked for, and `lines` otherwise."""
     STATUS.close()
+    text = json.dumps(data) if as_json else "\n".join(lines)
     try:
-        click.echo(_legible(json.dumps(data) if as_json else "\n".join(lines), sys.stdout))
+        click.echo(_make_encodable(text, sys.stdout))
     except OSError as error:
         raise InputError(f"cannot write to standard output: {error.strerror}") from None
 
 
 def draw(result: Any, plot: Path | None, gif: Path | None = None) -> None:
-    """Matplotlib is loaded only if a picture was asked for."""
+    """Save the picture and the GIF of `result`. Matplotlib is imported only if one is wanted."""
     if plot or gif:
         from gym_bistable.api import pictures
 
@@ -48,90 +56,113 @@ def draw(result: Any, plot: Path | None, gif: Path | None = None) -> None:
 
 
 def note(text: str) -> None:
-    with STATUS.cleared(), suppress(OSError):  # there is nowhere left to say so
-        click.echo(_legible(text, sys.stderr), err=True)
+    """Print a message to standard error, clear of the status line."""
+    with STATUS.cleared(), suppress(OSError):  # a failure here could not be reported anywhere
+        click.echo(_make_encodable(text, sys.stderr), err=True)
 
 
 @contextmanager
 def plain_streams() -> Iterator[None]:
-    """Warnings as one line each, signs that a stream lacks spelled out, and a quiet exit."""
-    said = set()
+    """Make the output fit for a command line, while the block runs.
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if (text := " ".join(str(message).split())) not in said:
-            said.add(text)
+    Each warning is printed once, on one line. Characters that a stream cannot encode are spelled
+    out. A closed pipe causes no traceback at exit.
+    """
+    printed_warnings = set()
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        text = " ".join(str(message).split())
+        if text not in printed_warnings:
+            printed_warnings.add(text)
             note(f"Warning: {text}")
 
-    streams = [x for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)]
+    streams = [
+        stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)
+    ]
     for stream in streams:
-        stream.reconfigure(errors=_SPELL)
+        stream.reconfigure(errors=_SPELL_OUT)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show
+            warnings.showwarning = show_warning
             yield
     finally:
         for stream in streams:
-            try:
-                stream.flush()
-            except OSError:  # or Python would try again as it exits, and print a traceback
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            _flush_or_discard(stream)
 
 
-def _legible(text: str, stream: TextIO) -> str:
+def _flush_or_discard(stream: TextIO) -> None:
+    try:
+        stream.flush()
+    except OSError:
+        # Otherwise Python would try again as it exits, and print a traceback.
+        null_device = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(null_device, stream.fileno())
+
+
+def _make_encodable(text: str, stream: TextIO) -> str:
+    """Return `text` with the characters that `stream` cannot encode spelled out."""
     encoding = getattr(stream, "encoding", None) or "ascii"
-    return text.encode(encoding, _SPELL).decode(encoding)
+    return text.encode(encoding, errors=_SPELL_OUT).decode(encoding)
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Return ASCII for the characters that could not be encoded, and the index to go on from."""
     assert isinstance(error, UnicodeEncodeError)
-    signs = unicodedata.normalize("NFKD", error.object[error.start : error.end].translate(_SIGNS))
-    bare = "".join(x for x in signs if not unicodedata.combining(x))
-    return bare.encode("ascii", "backslashreplace").decode(), error.end
+    unencodable = error.object[error.start : error.end]
+    spelled = unencodable.translate(_ASCII_SPELLINGS)
+    decomposed = unicodedata.normalize("NFKD", spelled)
+    without_accents = "".join(char for char in decomposed if not unicodedata.combining(char))
+    return without_accents.encode("ascii", "backslashreplace").decode(), error.end
 
 
-codecs.register_error(_SPELL, _spell)
+codecs.register_error(_SPELL_OUT, _spell_out)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Return the text of a table with right-aligned columns."""
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
 
-    grid = Table(
-        *(Column(name, justify="right") for name in header), box=box.SIMPLE_HEAD, show_edge=False
-    )
+    columns = [Column(name, justify="right") for name in header]
+    grid = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:
         grid.add_row(*map(str, row))
     text = io.StringIO()
-    Console(file=text, markup=False, width=200, force_terminal=sys.stdout.isatty()).print(grid)
+    console = Console(file=text, markup=False, width=200, force_terminal=sys.stdout.isatty())
+    console.print(grid)
     return text.getvalue().rstrip("\n")
 
 
 @contextmanager
 def working(label: str) -> Iterator[Progress]:
-    """Names the job in the status line. With no terminal, it prints a line now and then."""
+    """Show `label` in the status line, and yield a function to report progress with.
+
+    If standard error is not a terminal, that function prints a line now and then instead.
+    """
     from numba.core import event
 
-    class Compiling(event.Listener):
+    class CompilationCounter(event.Listener):
         def on_start(self, _: event.Event) -> None:
-            STATUS.compiling += 1
+            STATUS.active_compilations += 1
 
         def on_end(self, _: event.Event) -> None:
-            STATUS.compiling -= 1
+            STATUS.active_compilations -= 1
 
-    due = time.monotonic() + (float("inf") if sys.stderr.isatty() else 2)
+    next_line_at = math.inf if sys.stderr.isatty() else time.monotonic() + _FIRST_LINE_SECONDS
 
-    def show(done: int, total: int, text: str) -> None:
-        nonlocal due
-        STATUS.state = done, total, text
-        if time.monotonic() >= due:
-            due = time.monotonic() + _LINE_SECONDS
+    def show_progress(done: int, total: int, text: str) -> None:
+        nonlocal next_line_at
+        STATUS.progress = (done, total, text)
+        if time.monotonic() >= next_line_at:
+            next_line_at = time.monotonic() + _NEXT_LINE_SECONDS
             count = f"{done:,}/{total:,}" if total else ""
             note(f"{label} {count}  {text}")
 
     STATUS.label = label
     try:
-        with event.install_listener("numba:compile", Compiling()):
-            yield show
+        with event.install_listener("numba:compile", CompilationCounter()):
+            yield show_progress
     finally:
-        STATUS.label, STATUS.state = "Finishing", (0, 0, "")
+        STATUS.label = "Finishing"
+        STATUS.progress = NO_PROGRESS

@@ -25,12 +25,18 @@ from gym_bistable.files.guard import CHAIN
     "--start",
     required=True,
     metavar="BITS,...",
-    help="The state at rest in which each record begins, or one for all.",
+    help="The state in which the chain rests as each record begins, or one state for all.",
 )
-@output_file("--out", "The corrected chain file, which must be new.  [required]", kind=CHAIN)
+@output_file("--out", "A new file for the corrected chain.  [required]", kind=CHAIN)
 @output_file("--plot", "Draw the records beside the model, in a new file.", PICTURES)
-@click.option("--alike", is_flag=True, help="All cells share each value.")
-@click.option("--only", metavar="KEY,...", help="Fit just these, such as mass,eta.")
+@click.option(
+    "--alike",
+    is_flag=True,
+    help="Treat all cells as identical, so that they share each fitted value.",
+)
+@click.option(
+    "--only", metavar="KEY,...", help="Fit only these keys of the chain file, such as mass,eta."
+)
 @table_options("time", "x1")
 @common_options
 def fit(
@@ -40,22 +46,26 @@ def fit(
     plot: Path | None,
     choice: ChainChoice,
     as_json: bool,
-    **reading: Any,
+    **fit_options: Any,
 ) -> bool:
-    """Correct a chain's masses, losses, springs and stage from records.
+    """Fit a chain's parameters to recordings of the real one.
 
-    A RECORD has a time, the positions x1, x2, ... of any of the masses, and the force or the
-    stage's command. With no command, the stage must be among the positions. A run in several
-    files is COMMAND.csv+TRACKS.csv. It exits with 1 if it doubts the result.
+    It corrects the masses, losses, springs and stage of the chain that --chain describes.
+
+    A RECORD is a table with columns for the time, the positions x1, x2, ... of any of the masses,
+    and the force or the stage's command. Without a command, the stage must be among the positions.
+    If one run is in several files, join their names, as in COMMAND.csv+TRACKS.csv.
+
+    The exit status is 1 if there is reason to doubt the result, and a warning says why.
     """
     from gym_bistable.fitting import correction
 
     if out is None:
         raise InputError("name a new file for the corrected chain, with --out FILE")
-    _check_new(out, plot)
+    _refuse_existing_files(out, plot)
     with working("Fitting") as progress:
-        result = correction.fit(records, start, choice.over(), progress=progress, **reading)
-    _check_new(out, plot)  # again, since a fit takes a while
+        result = correction.fit(records, start, choice.over(), progress=progress, **fit_options)
+    _refuse_existing_files(out, plot)  # again, since a fit takes a while
     save_chain(result.chain, out)
     draw(result, plot)
     lines = [str(record.table) for record in result.records]
@@ -65,7 +75,7 @@ def fit(
     return result.explained
 
 
-def _check_new(out: Path, plot: Path | None) -> None:
+def _refuse_existing_files(out: Path, plot: Path | None) -> None:
     for flag, path in (("--out", out), ("--plot", plot)):
         if path and os.path.lexists(path):
             raise InputError(f"{path} exists, and fit would overwrite it: give {flag} a new name")

@@ -16,13 +16,14 @@ from gym_bistable.files.guard import PICTURE, Kind, check_output
 from gym_bistable.physics.chain import Chain
 
 Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 @dataclass(frozen=True)
 class ChainChoice:
-    """What `--chain`, `--springs`, `--eta` and `--max-steps` say."""
+    """The values of `--chain`, `--springs`, `--eta` and `--max-steps`, or None if not given."""
 
     file: str | None
     springs: int | None
@@ -30,136 +31,190 @@ class ChainChoice:
     max_steps: int | None = None
 
     def over(self, default: Chain | None = None) -> Chain:
-        """The chosen chain. `default` supplies what no option or file does."""
+        """Return the chain that the options describe.
+
+        They modify `default`. With a chain file or no `default`, they modify the paper's chain.
+        """
         chain = Chain() if self.file or default is None else default
         if self.springs is not None:
-            table = Chain.standard(self.springs)
-            chain = chain.replace(delta0=table.delta0, delta1=table.delta1, lengths=None)
+            built_in = Chain.standard(self.springs)
+            chain = chain.replace(delta0=built_in.delta0, delta1=built_in.delta1, lengths=None)
         if self.file is not None:
             chain = load_chain(self.file, chain)
             if self.springs not in (None, chain.n):
                 raise InputError(
-                    f"{self.file} has {chain.n} springs, but --springs is {self.springs}"
+                    f"{self.file} has {chain.n} springs, but --springs is {self.springs}: "
+                    "leave --springs out"
                 )
         flags = {"eta": self.eta, "max_steps": self.max_steps}
         given = {key: value for key, value in flags.items() if value is not None}
         return chain.replace(**given) if given else chain
 
 
-def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    """Several decorators as one, listed as the help will show them."""
-    return lambda command: functools.reduce(lambda x, option: option(x), reversed(options), command)
+def stack(*decorators: Decorator) -> Decorator:
+    """Combine several options' decorators into one. The help lists them in the order given."""
+
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
 
 
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+    "--json", "as_json", is_flag=True, help="Print the result as one JSON object, and nothing else."
 )
 errors_option = click.option(
     "--errors",
     metavar="A,B",
-    help="Draw only these errors in trials, such as mass,scale. Trials list those that they drew.",
+    help="Give the trials only these kinds of random error, such as mass,scale. The report of any "
+    "trials lists the kinds that they had.",
 )
 scale_option = click.option(
     "--scale",
     metavar="S",
-    help='A waveform in the device\'s own unit, as in "10 mm/V", '
-    'or of accelerations, as in "10 m/s^2/V".',
+    help="The device's gain, for a waveform in the device's own unit: such as \"10 mm/V\", or "
+    '"10 m/s^2/V" if the waveform sets an acceleration.',
 )
 
 
-def table_options(first: str, second: str) -> Callable[[Command], Command]:
-    """Gives a command that reads a table `columns`, `units` and `sheet`."""
+def table_options(first: str, second: str) -> Decorator:
+    """Add `--columns`, `--units` and `--sheet`, for a table of the quantities `first`, `second`."""
     return stack(
         click.option(
             "--columns",
             metavar="A,B",
-            help=f"The columns of {first} and {second}, by heading or by number from 1. "
-            f"Or by key: {second}=3.",
+            help=f"Which columns contain {first} and {second}, by heading or by number from 1. "
+            f"You can also name just one, as in {second}=3.",
         ),
         click.option(
             "--units",
             metavar="A,B",
-            help="Their units, in the same way. A number before one is a scale, as in 0.5mm.",
+            help="The units of those columns, listed in the same way. A unit may have a factor, "
+            "as in 0.5mm.",
         ),
-        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+        click.option("--sheet", metavar="NAME", help="Which sheet of a workbook to read."),
     )
 
 
 def common_options(command: Command) -> Command:
-    """Gives the command `choice`, a `ChainChoice`, and `as_json`."""
+    """Add the options that choose a chain, and `--json`.
 
-    @stack(
-        click.option("--chain", "file", metavar="FILE", help="A chain file (TOML)."),
-        click.option(
-            "--springs", type=int, metavar="N", help="The first N built-in springs, 1 to 8."
-        ),
-        click.option("--eta", type=float, metavar="X", help="The damping, in kg/s."),
-        click.option(
-            "--max-steps", type=int, metavar="N", help="The steps that one write may take."
-        ),
-        json_option,
+    The command receives them as `choice` (a `ChainChoice`) and `as_json`.
+    """
+
+    @click.option("--chain", "file", metavar="FILE", help="A TOML file that describes the chain.")
+    @click.option(
+        "--springs", type=int, metavar="N", help="Use the first N built-in springs, from 1 to 8."
     )
+    @click.option("--eta", type=float, metavar="X", help="The damping, in kg/s.")
+    @click.option(
+        "--max-steps",
+        type=int,
+        metavar="N",
+        help="The most control steps that writing one state may take.",
+    )
+    @json_option
     @functools.wraps(command)
-    def wrapped(file: str | None, springs: int | None, eta: float | None, **rest: Any) -> Any:
-        choice = ChainChoice(file, springs, eta, rest.pop("max_steps"))
-        return command(choice=choice, **rest)
+    def with_chain_choice(
+        file: str | None,
+        springs: int | None,
+        eta: float | None,
+        max_steps: int | None,
+        **other_options: Any,
+    ) -> Any:
+        choice = ChainChoice(file=file, springs=springs, eta=eta, max_steps=max_steps)
+        return command(choice=choice, **other_options)
 
-    return wrapped
+    return with_chain_choice
 
 
-_NOISE = {
-    "position_noise": ("M", "Standard deviation of measured positions, in m."),
-    "velocity_noise": ("M/S", "Standard deviation of measured velocities, in m/s."),
-    "force_noise": ("SHARE", "Standard deviation of the force, as a share of the limit."),
-    "spread": ("SHARE", "Largest relative error of each of the chain's parameters."),
-}
-_SENSORS = (
-    click.option("--delay", type=int, metavar="N", help="Every reading is N control steps late."),
-    click.option(
-        "--positions-only",
-        is_flag=True,
-        default=None,
-        help="Sensors give no velocities, and the agent estimates them.",
-    ),
+_NOISE_FIELDS = (
+    "position_noise",
+    "velocity_noise",
+    "force_noise",
+    "spread",
+    "delay",
+    "positions_only",
 )
 
 
 def noise_options(command: Command) -> Command:
-    """Gives the command `noise`: those of `Noise`'s fields that the user set."""
+    """Add the options for noise and imperfect sensors.
 
-    @stack(
-        *(
-            click.option(f"--{name.replace('_', '-')}", type=float, metavar=unit, help=text)
-            for name, (unit, text) in _NOISE.items()
-        ),
-        *_SENSORS,
+    The command receives `noise`, a dict of those fields of `Noise` that the user set.
+    """
+
+    @click.option(
+        "--position-noise",
+        type=float,
+        metavar="M",
+        help="Standard deviation of measured positions, in m.",
+    )
+    @click.option(
+        "--velocity-noise",
+        type=float,
+        metavar="M/S",
+        help="Standard deviation of measured velocities, in m/s.",
+    )
+    @click.option(
+        "--force-noise",
+        type=float,
+        metavar="SHARE",
+        help="Standard deviation of the force, as a share of its limit (0.1 is 10%).",
+    )
+    @click.option(
+        "--spread",
+        type=float,
+        metavar="SHARE",
+        help="Largest relative error of each of the chain's parameters (0.1 is 10%).",
+    )
+    @click.option(
+        "--delay", type=int, metavar="N", help="Every sensor reading is N control steps late."
+    )
+    @click.option(
+        "--positions-only",
+        is_flag=True,
+        default=None,
+        help="The sensors measure no velocities, so the agent estimates them.",
     )
     @functools.wraps(command)
-    def wrapped(**rest: Any) -> Any:
-        names = *_NOISE, "delay", "positions_only"
-        noise = {name: value for name in names if (value := rest.pop(name)) is not None}
-        return command(noise=noise, **rest)
+    def with_noise(**options: Any) -> Any:
+        noise = {}
+        for name in _NOISE_FIELDS:
+            value = options.pop(name)
+            if value is not None:
+                noise[name] = value
+        return command(noise=noise, **options)
 
-    return wrapped
+    return with_noise
 
 
 def output_file(
     name: str, text: str, suffixes: tuple[str, ...] = (), kind: Kind = PICTURE
-) -> Callable[[Command], Command]:
-    """An option for a file to write, checked before the work begins."""
+) -> Decorator:
+    """Add the option `name`, with the help `text`, for a file that the command will write.
+
+    The path is checked before any work begins. It must end in one of `suffixes`, if those are
+    given, and an existing file there must be of this `kind`.
+    """
 
     def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
-        if path is not None:
-            if suffixes and path.suffix.lower() not in suffixes:
-                raise click.BadParameter(f"{path} must end in one of {', '.join(suffixes)}")
-            if not (parent := next(x for x in path.absolute().parents if x.exists())).is_dir():
-                raise click.BadParameter(f"{parent} is not a folder")
-            check_output(path, kind)
+        if path is None:
+            return None
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise click.BadParameter(f"{path} must end in one of {', '.join(suffixes)}")
+        nearest_existing = next(parent for parent in path.absolute().parents if parent.exists())
+        if not nearest_existing.is_dir():
+            raise click.BadParameter(f"{nearest_existing} is not a folder")
+        check_output(path, kind)
         return path
 
-    file = click.Path(dir_okay=False, writable=True, path_type=Path)
-    return click.option(name, type=file, metavar="FILE", help=text, callback=check)
+    writable_file = click.Path(dir_okay=False, writable=True, path_type=Path)
+    return click.option(name, type=writable_file, metavar="FILE", help=text, callback=check)
 
 
 def command_line() -> str:
+    """Return the running command as the user could type it again."""
     return shlex.join(["gym-bistable", *sys.argv[1:]])

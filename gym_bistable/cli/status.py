@@ -1,4 +1,4 @@
-"""What a command is doing, on standard error, and stopping it at once."""
+"""The status line that shows what a command is doing, and the handling of Ctrl-C."""
 
 import os
 import signal
@@ -13,93 +13,133 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import rich.progress
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # the exit status after Ctrl-C
+NO_PROGRESS = (0, 0, "")
 
-_QUIET_SECONDS = 0.7  # a command that is over by then shows nothing
-_GRACE_SECONDS = 0.8  # for a command to stop by itself
+_QUIET_SECONDS = 0.7  # a command that has finished by then shows no status line
+_REDRAW_SECONDS = 0.2
+_GRACE_SECONDS = 0.8  # after Ctrl-C, for a command to stop by itself
+_SHOW_CURSOR = b"\x1b[?25h"
 
 
 class Status:
-    """On a terminal, one line that keeps moving whatever the main thread is busy with."""
+    """A status line on a terminal. Its own thread redraws it, however busy the main thread is.
+
+    Attributes:
+        label: The name of the present job.
+        progress: How many units are done, their total (0 if it is unknown), and a remark.
+        active_compilations: How many functions Numba is compiling.
+        finished: Is set once the command has ended its work.
+    """
 
     def __init__(self) -> None:
-        self.label, self.state, self.compiling = "Working", (0, 0, ""), 0
-        self._lock, self.over = threading.Lock(), threading.Event()
+        self.label = "Working"
+        self.progress = NO_PROGRESS
+        self.active_compilations = 0
+        self.finished = threading.Event()
+        self._lock = threading.Lock()
         self._bar: rich.progress.Progress | None = None
 
     @contextmanager
     def shown(self) -> Iterator[None]:
-        self.over = threading.Event()
+        """Show the line while the block runs, if standard error is a terminal."""
+        self.finished = threading.Event()
         if sys.stderr.isatty():
-            threading.Thread(target=self._keep_moving, args=(self.over,), daemon=True).start()
+            thread = threading.Thread(target=self._redraw_until, args=(self.finished,), daemon=True)
+            thread.start()
         try:
             yield
         finally:
             self.close()
 
     def close(self) -> None:
-        self.over.set()
-        with self.cleared():
-            pass
+        """Remove the line for good."""
+        self.finished.set()
+        with self._lock:
+            self._erase()
 
     @contextmanager
     def cleared(self) -> Iterator[None]:
-        """For printing something else. The line comes back by itself."""
+        """Hide the line while the block prints something else."""
         with self._lock:
-            if self._bar is not None:
-                self._bar.stop()
-                self._bar = None
+            self._erase()
             yield
 
-    def _keep_moving(self, over: threading.Event) -> None:
-        began, pause = time.monotonic(), _QUIET_SECONDS
-        while not over.wait(pause):
-            from rich import console, progress
+    def _erase(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
 
-            pause, (done, total, text) = 0.2, self.state
-            text = "compiling, once for each kind of chain" if self.compiling else text
+    def _redraw_until(self, finished: threading.Event) -> None:
+        began = time.monotonic()
+        if finished.wait(_QUIET_SECONDS):
+            return
+        # Importing can be slow, so it must not happen while the lock is held.
+        import rich.progress  # noqa: F401
+
+        while True:
             with self._lock:
-                if over.is_set():
+                if finished.is_set():
                     return
-                if self._bar is None:
-                    self._bar = progress.Progress(
-                        progress.TextColumn("{task.fields[label]}"),
-                        progress.BarColumn(20),
-                        progress.TaskProgressColumn(),
-                        progress.TextColumn("{task.description}", markup=False),
-                        console=console.Console(stderr=True),
-                        auto_refresh=False,
-                        transient=True,
-                        redirect_stdout=False,
-                    )
-                    self._bar.add_task("", label="")
-                    self._bar.start()
-                task = self._bar.tasks[0]
-                task.total, task.completed, task.fields["label"] = total or None, done, self.label
-                task.description = f"{time.monotonic() - began:.0f} s  {text}"
-                self._bar.refresh()
+                self._redraw(elapsed=time.monotonic() - began)
+            finished.wait(_REDRAW_SECONDS)
+
+    def _redraw(self, elapsed: float) -> None:
+        done, total, remark = self.progress
+        if self.active_compilations:
+            remark = "compiling, once for each kind of chain"
+        if self._bar is None:
+            self._bar = _start_bar()
+        task = self._bar.tasks[0]
+        task.total = total or None
+        task.completed = done
+        task.fields["label"] = self.label
+        task.description = f"{elapsed:.0f} s  {remark}"
+        self._bar.refresh()
+
+
+def _start_bar() -> "rich.progress.Progress":
+    """Show a progress bar with one task on standard error, which vanishes when it is stopped."""
+    from rich import console, progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.fields[label]}"),
+        progress.BarColumn(20),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console.Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task("", label="")
+    bar.start()
+    return bar
 
 
 STATUS = Status()
 
 
-def obey_interrupts() -> None:
-    """End the process soon after Ctrl-C, even inside compiled code, where Python cannot hear it.
+def exit_on_interrupt() -> None:
+    """End the process soon after Ctrl-C, even while compiled code keeps Python from noticing.
 
     That loses nothing: files are written atomically, and runs and studies survive a kill.
     """
-    ear, mouth = socket.socketpair()
-    mouth.setblocking(False)
-    signal.set_wakeup_fd(mouth.detach())
+    # Python writes each signal's number to this socket at once, whatever the main thread is doing.
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
 
-    def listen() -> None:
-        while ear.recv(1) != bytes([signal.SIGINT]):
+    def wait_and_exit() -> None:
+        while receiver.recv(1) != bytes([signal.SIGINT]):
             pass
         time.sleep(_GRACE_SECONDS)
-        if not STATUS.over.is_set():
-            show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""  # the status line hid it
+        if not STATUS.finished.is_set():
+            message = b"Interrupted.\n"
+            if sys.stderr.isatty():  # the status line has hidden the cursor
+                message = _SHOW_CURSOR + b"\n" + message
             with suppress(OSError):
-                os.write(2, show_cursor + b"Interrupted.\n")
+                os.write(2, message)
         os._exit(INTERRUPTED)
 
-    threading.Thread(target=listen, daemon=True).start()
+    threading.Thread(target=wait_and_exit, daemon=True).start()

@@ -1,4 +1,4 @@
-"""TD3 runs for the figures, which keep their results and not their folders."""
+"""TD3 runs for the figures, whose folders are deleted once their results are read."""
 
 from collections.abc import Sequence
 from tempfile import TemporaryDirectory
@@ -11,8 +11,13 @@ from gym_bistable.training.curriculum import damping_unit
 from gym_bistable.training.runs.history import Stage
 from gym_bistable.training.td3_recipe import PLAIN_FILE
 
+BASE_ETA = 2  # kg/s: the damping of the paper's chain, from which agents are transferred
 
-def trained(chain: Chain, seed: int, timesteps: int | None, start: Agent | None = None) -> Stage:
+
+def train_agent(
+    chain: Chain, seed: int, timesteps: int | None, start: Agent | None = None
+) -> Stage:
+    """Train on `chain`, from nothing or from the agent `start`."""
     with TemporaryDirectory() as scratch:
         # The plain recipe has no ramp of damping, so a run from nothing gets no transfer at all.
         return training.train(
@@ -20,30 +25,34 @@ def trained(chain: Chain, seed: int, timesteps: int | None, start: Agent | None 
         )
 
 
-def carried(
+def transfer_agent(
     agent: Agent, etas: Sequence[float], seed: int, min_steps: int, budget: int
 ) -> list[Stage]:
-    """One ladder up and one down from the agent's own damping, by rising damping."""
-    up, down = (
-        [eta for eta in sorted(etas) if sign * (eta - agent.chain.eta) > 0] for sign in (1, -1)
-    )
+    """Transfer `agent` step by step to the higher `etas`, and separately to the lower ones.
+
+    The stages are returned in order of rising damping.
+    """
+    higher = sorted(eta for eta in etas if eta > agent.chain.eta)
+    lower = sorted((eta for eta in etas if eta < agent.chain.eta), reverse=True)
     stages = []
-    for rungs in filter(None, (up, down[::-1])):
+    for ladder in (higher, lower):
+        if not ladder:
+            continue
         with TemporaryDirectory() as scratch:
             stages += training.transfer(
-                rungs, agent, scratch, seed=seed, min_steps=min_steps, budget=budget
+                ladder, agent, scratch, seed=seed, min_steps=min_steps, budget=budget
             )
     return sorted(stages, key=lambda stage: stage.eta)
 
 
-def first_agent(chain: Chain) -> Agent:
-    """An agent to carry from: the shipped one, if it is TD3's, or a new one."""
+def starting_agent(chain: Chain) -> Agent:
+    """Return an agent to transfer from: the shipped one if TD3 trained it, or else a new one."""
     shipped = find_shipped(chain)
     if shipped and shipped.about["method"] == "td3":
         return shipped
-    return trained(chain, 0, None).agent
+    return train_agent(chain, seed=0, timesteps=None).agent
 
 
-def dampings(chain: Chain, etas: Sequence[float]) -> list[float]:
-    """The dampings that are to `chain` what `etas` are to the default chain."""
-    return [float(f"{eta * damping_unit(chain):.3g}") for eta in etas]
+def equivalent_eta(chain: Chain, eta: float) -> float:
+    """Return the damping (kg/s, to three digits) that is to `chain` as `eta` is to the paper's."""
+    return float(f"{eta * damping_unit(chain):.3g}")

@@ -1,80 +1,91 @@
-"""`protocols`: how one transition's protocol changes with the damping."""
+"""The figure "protocols": how one transition's protocol changes with the damping."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gym_bistable.control.protocol import Protocol
-from gym_bistable.paper.agents import carried, dampings, first_agent
-from gym_bistable.paper.request import Request, Row
+from gym_bistable.paper.agents import BASE_ETA, equivalent_eta, starting_agent, transfer_agent
+from gym_bistable.paper.request import Request, Row, without_keys
 from gym_bistable.paper.sweep import Point
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import at_rest, simulate
 from gym_bistable.planning.planner import plan
 from gym_bistable.plots.paper import protocols_figure
+from gym_bistable.plots.style import select
 from gym_bistable.training.curriculum import BUDGET
 
+# Dampings of the paper's chain (kg/s): those that agents are trained for, and those drawn in time.
 _AGENT_ETAS = (0, 0.5, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10)
 _SHOWN = (0, 2, 4, 9)
 
 
-def protocols(request: Request) -> dict[str, Any]:
-    chain, full = request.chain, request.full
-    common = {
-        "chain": chain.replace(eta=dampings(chain, [2])[0]).to_dict(),
-        "transition": request.transition,
+def make_protocols_figure(request: Request) -> dict[str, Any]:
+    """Write one transition at many dampings, and return each method's quickest protocol."""
+    chain = request.chain
+    protocols = []
+    for rows in request.sweeper.run("protocols", write_at_each_damping, _points(request)):
+        protocols += rows
+    durations = [without_keys(protocol, "forces") for protocol in protocols]
+
+    start, _ = request.transition
+    traces = []
+    for protocol in select(protocols, method="agent"):
+        eta = protocol["eta"]
+        trace = protocol_rows(chain.replace(eta=eta), start, protocol["forces"])
+        traces += [{"method": "agent", "eta": eta, **row} for row in trace]
+
+    request.save_table("durations", durations)
+    request.save_table("traces", traces)
+    shown_etas = [equivalent_eta(chain, eta) for eta in _SHOWN]
+    request.save_picture(protocols_figure(chain, request.transition, traces, durations, shown_etas))
+
+    quickest: list[Mapping[str, Any]] = []
+    for method in ("agent", "planner"):
+        if held := select(durations, method=method, holds=True):
+            quickest.append(min(held, key=lambda row: row["steps"]))
+    return {"quickest": quickest}
+
+
+def _points(request: Request) -> list[Point]:
+    """Return the two jobs of the figure: one for the agents, and one for the planner."""
+    chain = request.chain
+    base_chain = chain.replace(eta=equivalent_eta(chain, BASE_ETA))
+    common = {"chain": base_chain.to_dict(), "transition": request.transition}
+    agent_point = {
+        **common,
+        "method": "agent",
+        "etas": [equivalent_eta(chain, eta) for eta in _AGENT_ETAS],
+        "min_steps": 150_000 if request.full else 0,
     }
-    points: list[Point] = [
-        {
-            **common,
-            "method": "agent",
-            "etas": dampings(chain, _AGENT_ETAS),
-            "min_steps": 150_000 * full,
-        },
-        {
-            **common,
-            "method": "planner",
-            "etas": dampings(chain, np.linspace(0, 10, 41 if full else 11).tolist()),
-        },
-    ]
-    found = [
-        row for rows in request.sweeper.run("protocols", across_dampings, points) for row in rows
-    ]
-    durations = [{key: value for key, value in row.items() if key != "forces"} for row in found]
-    traces = [
-        {"method": row["method"], "eta": row["eta"], **step}
-        for row in found
-        if row["method"] == "agent"
-        for step in protocol_rows(
-            chain.replace(eta=row["eta"]), request.transition[0], row["forces"]
-        )
-    ]
-    request.keep_table("durations", durations)
-    request.keep_table("traces", traces)
-    request.keep_picture(
-        protocols_figure(chain, request.transition, traces, durations, dampings(chain, _SHOWN))
-    )
-
-    def quickest(method: str) -> Row | None:
-        held = [row for row in durations if row["method"] == method and row["holds"]]
-        return min(held, key=lambda row: row["steps"], default=None)
-
-    return {"quickest": [row for row in map(quickest, ("agent", "planner")) if row]}
+    planner_etas = np.linspace(0, 10, 41 if request.full else 11).tolist()
+    planner_point = {
+        **common,
+        "method": "planner",
+        "etas": [equivalent_eta(chain, eta) for eta in planner_etas],
+    }
+    return [agent_point, planner_point]
 
 
-def across_dampings(point: Point) -> list[Row]:
-    chain, transition = Chain(**point["chain"]), point["transition"]
+def write_at_each_damping(point: Point) -> list[Row]:
+    """Return one method's protocol for the transition at each damping, by rising damping."""
+    chain = Chain(**point["chain"])
+    start, target = point["transition"]
     if point["method"] == "planner":
-        found = [plan(chain.replace(eta=eta), *transition) for eta in point["etas"]]
+        protocols = [plan(chain.replace(eta=eta), start, target) for eta in point["etas"]]
     else:
-        first = first_agent(chain)
-        stages = carried(first, point["etas"], 0, point["min_steps"], BUDGET)
-        found = [agent.write(*transition) for agent in (first, *(x.agent for x in stages))]
-    return sorted(map(_row, found), key=lambda row: row["eta"])
+        first = starting_agent(chain)
+        stages = transfer_agent(
+            first, etas=point["etas"], seed=0, min_steps=point["min_steps"], budget=BUDGET
+        )
+        agents = [first] + [stage.agent for stage in stages]
+        protocols = [agent.write(start, target) for agent in agents]
+    rows = [_describe_protocol(protocol) for protocol in protocols]
+    return sorted(rows, key=lambda row: row["eta"])
 
 
-def _row(protocol: Protocol) -> Row:
+def _describe_protocol(protocol: Protocol) -> Row:
     return {
         "eta": protocol.chain.eta,
         "duration_s": float(protocol.times[-1]),
@@ -83,20 +94,23 @@ def _row(protocol: Protocol) -> Row:
 
 
 def protocol_rows(chain: Chain, start: str, forces: Sequence[float]) -> list[Row]:
-    """A row for each instant at which the force changes.
+    """Simulate `forces` (N), and return a row for each instant at which the force changes.
 
     The paper's "injected energy" is the force times the chain's elongation, which we count from
     the start. The work is the integral of the force over that elongation.
     """
-    u = simulate(chain, at_rest(chain, start), forces)[:, : chain.n]
-    force, elongation = np.append(forces, 0.0), (u - u[0]).sum(axis=1)
+    states = simulate(chain, at_rest(chain, start), forces)
+    deformations = states[:, : chain.n]
+    elongation = (deformations - deformations[0]).sum(axis=1)
+    force = np.append(forces, 0.0)
+    work_per_step = force[:-1] * np.diff(elongation)
     columns = {
-        "time_s": np.arange(len(u)) * chain.dt,
+        "time_s": np.arange(len(states)) * chain.dt,
         "force_N": force,
         "force_times_elongation_J": force * elongation,
-        "work_J": np.append(0.0, np.cumsum(force[:-1] * np.diff(elongation))),
-        **{f"u{i + 1}_m": u[:, i] for i in range(chain.n)},
+        "work_J": np.append(0.0, np.cumsum(work_per_step)),
     }
-    return [
-        dict(zip(columns, row, strict=True)) for row in np.transpose([*columns.values()]).tolist()
-    ]
+    for cell in range(chain.n):
+        columns[f"u{cell + 1}_m"] = deformations[:, cell]
+    rows = np.column_stack(list(columns.values())).tolist()
+    return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -1,12 +1,17 @@
-"""`scaling` and `damping`: the best damping, against the chain's other parameters or on its own."""
+"""The figures "scaling" and "damping": the damping at which a chain is written fastest."""
 
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gym_bistable.control.score import Score
-from gym_bistable.paper.agents import carried, dampings, first_agent, trained
+from gym_bistable.paper.agents import (
+    BASE_ETA,
+    equivalent_eta,
+    starting_agent,
+    train_agent,
+    transfer_agent,
+)
 from gym_bistable.paper.minimum import best_damping, exponent
 from gym_bistable.paper.request import Request, Row
 from gym_bistable.paper.sweep import Point
@@ -14,94 +19,157 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import transitions
 from gym_bistable.planning.planner import plan
 from gym_bistable.plots.scaling import damping_figure, scaling_figure
+from gym_bistable.plots.style import Rows, select
 
-PREDICTED = {"mass": 1 / 2, "max_force": 1 / 3, "stiffness": 1 / 6}
+# The power of each parameter in the best damping.
+PREDICTED_EXPONENTS = {"mass": 1 / 2, "max_force": 1 / 3, "stiffness": 1 / 6}
 
-# The powers of each parameter in the swing (F_max / k)^(1/3), and in the time that it takes.
-_LENGTH_AND_TIME = {"mass": (0, 1 / 2), "max_force": (1 / 3, -1 / 3), "stiffness": (-1 / 3, -1 / 6)}
+# The power of each parameter in the swing (F_max / k)^(1/3), and in the time that it takes.
+_LENGTH_EXPONENTS = {"mass": 0, "max_force": 1 / 3, "stiffness": -1 / 3}
+_TIME_EXPONENTS = {"mass": 1 / 2, "max_force": -1 / 3, "stiffness": -1 / 6}
 
 # Multiples of the chain's own value. Those of mass and force span the paper's ranges.
-_DENSE = {
+_DENSE_FACTORS = {
     "mass": (0.03, 0.1, 0.3, 1, 3, 8, 20),
     "max_force": (0.05, 0.15, 0.4, 1, 2.5, 6, 15),
     "stiffness": (0.03, 0.17, 1, 6, 30),
 }
-_COARSE = {"mass": (0.2, 1, 5), "max_force": (0.2, 1, 5), "stiffness": (0.1, 1, 10)}
+_COARSE_FACTORS = {"mass": (0.2, 1, 5), "max_force": (0.2, 1, 5), "stiffness": (0.1, 1, 10)}
 
-_RATIO = 1.4  # between neighbouring dampings
-_FURTHEST = 9  # neighbours from the natural damping, a factor of 20
+# The planner tries the dampings `natural_damping * _GRID_RATIO**power`.
+_GRID_RATIO = 1.4
+_MAX_GRID_POWER = 9  # a factor of 20 either way
+
+DurationCurve = list[tuple[float, list[int]]]  # each damping, with the steps of each transition
+
+
+class _Case(NamedTuple):
+    """One varied chain. `labels` are its columns in the tables, and `point` is its computation."""
+
+    labels: Row
+    chain: Chain
+    point: Point
 
 
 def varied(chain: Chain, name: str, factor: float, scaled: bool) -> Chain:
-    """`chain` with one parameter multiplied. If `scaled`, the task's own scales follow it."""
-    length, time = (factor**power for power in _LENGTH_AND_TIME[name])
+    """Return `chain` with the parameter `name` multiplied by `factor`.
+
+    If `scaled`, the control step, the hold time and the tolerances change with the chain's own
+    scales of length and time.
+    """
     changes = {name: getattr(chain, name) * factor, "substeps": None}
     if scaled:
+        length_factor = factor ** _LENGTH_EXPONENTS[name]
+        time_factor = factor ** _TIME_EXPONENTS[name]
+        largest_tolerance = 0.8 * min(*chain.delta0, *chain.delta1)  # short of any barrier
         changes |= {
-            "dt": chain.dt * time,
-            "hold_time": chain.hold_time * time,
-            "position_tolerance": min(
-                chain.position_tolerance * length, 0.8 * min(*chain.delta0, *chain.delta1)
-            ),
-            "velocity_tolerance": chain.velocity_tolerance * length / time,
+            "dt": chain.dt * time_factor,
+            "hold_time": chain.hold_time * time_factor,
+            "position_tolerance": min(chain.position_tolerance * length_factor, largest_tolerance),
+            "velocity_tolerance": chain.velocity_tolerance * length_factor / time_factor,
         }
     return chain.replace(**changes)
 
 
-def scaling(request: Request) -> dict[str, Any]:
-    chain, full = request.chain, request.full
-    series = [("planner", "fixed"), ("planner", "scaled")] + [("agent", "fixed")] * full
-    cases, points = [], []
-    for (method, scales), name in product(series, PREDICTED):
-        for factor in (_DENSE if full and method == "planner" else _COARSE)[name]:
-            own = varied(chain, name, factor, scales == "scaled")
-            point: Point = {"method": method, "chain": own.to_dict(), "sample": 56 if full else 8}
-            point |= {"effort": 0.2} if method == "planner" else {"base": chain.to_dict()}
-            if point not in points:
-                points.append(point)
-            case = {
-                "method": method,
-                "scales": scales,
-                "parameter": name,
-                "value": getattr(own, name),
-            }
-            cases.append((case, own, points.index(point)))
-    curves = request.sweeper.run("scaling", duration_curve, points)
+def make_scaling_figure(request: Request) -> dict[str, Any]:
+    """Find the best damping as each parameter varies, and return the fitted exponents."""
+    series = _list_series(request.full)
+    cases = []
+    for labels in series:
+        cases += _list_cases(request.chain, labels, request.full)
+    points: list[Point] = []
+    for case in cases:
+        if case.point not in points:  # several series share the unchanged chain
+            points.append(case.point)
+    curves = request.sweeper.run("scaling", measure_duration_curve, points)
 
-    minima = [case | _minimum(own, curves[index]) for case, own, index in cases]
-    fits = []
-    for (method, scales), name in product(series, PREDICTED):
-        key = {"method": method, "scales": scales, "parameter": name}
-        used = [row for row in minima if row.items() >= key.items() and row["eta_c"]]
-        measured = ([row[column] for row in used] for column in ("value", "eta_c", "error"))
-        slope, error = exponent(*measured) or (None, None)
-        fits.append(
-            key
-            | {"predicted": PREDICTED[name], "exponent": slope, "error": error, "points": len(used)}
-        )
-    request.keep_table(
-        "durations", [case | row for case, own, i in cases for row in _means(own, curves[i])]
-    )
-    request.keep_table("minima", minima)
-    request.keep_table("exponents", fits)
-    request.keep_picture(scaling_figure(minima, fits))
+    durations = []
+    minima = []
+    for case in cases:
+        curve = curves[points.index(case.point)]
+        durations += [case.labels | row for row in _mean_durations(case.chain, curve)]
+        minima.append(case.labels | _describe_minimum(case.chain, curve))
+    fits = [_fit_exponent(labels, minima) for labels in series]
+
+    request.save_table("durations", durations)
+    request.save_table("minima", minima)
+    request.save_table("exponents", fits)
+    request.save_picture(scaling_figure(minima, fits))
     return {"exponents": fits}
 
 
-def damping(request: Request) -> dict[str, Any]:
-    chain, full = request.chain, request.full
-    ratios = np.geomspace(1 / 8, 6, 29 if full else 15)
-    common = {"sample": 56 if full else 16, "effort": 1.0 if full else 0.3}
-    etas = [float(f"{x * chain.natural_damping:.4g}") for x in ratios]
-    points = [{"chain": chain.replace(eta=eta).to_dict(), **common} for eta in etas]
-    curve = list(zip(etas, request.sweeper.run("damping", planned_durations, points), strict=True))
-    minimum, rows = _minimum(chain, curve), _means(chain, curve)
-    request.keep_table("durations", rows)
-    request.keep_picture(damping_figure(rows, minimum))
+def _list_series(full: bool) -> list[Row]:
+    """List what gets an exponent: a method, fixed or scaled task settings, and a parameter."""
+    methods = [("planner", "fixed"), ("planner", "scaled")]
+    if full:
+        methods.append(("agent", "fixed"))
+    return [
+        {"method": method, "scales": scales, "parameter": parameter}
+        for method, scales in methods
+        for parameter in PREDICTED_EXPONENTS
+    ]
+
+
+def _list_cases(base_chain: Chain, series: Row, full: bool) -> list[_Case]:
+    """List a case for each value that the parameter of one `series` takes."""
+    method = series["method"]
+    parameter = series["parameter"]
+    factors = _DENSE_FACTORS if full and method == "planner" else _COARSE_FACTORS
+    cases = []
+    for factor in factors[parameter]:
+        chain = varied(base_chain, parameter, factor, scaled=series["scales"] == "scaled")
+        point: Point = {"method": method, "chain": chain.to_dict(), "sample": 56 if full else 8}
+        if method == "planner":
+            point["effort"] = 0.2
+        else:
+            point["base"] = base_chain.to_dict()
+        labels = {**series, "value": getattr(chain, parameter)}
+        cases.append(_Case(labels, chain, point))
+    return cases
+
+
+def _fit_exponent(series: Row, minima: Rows) -> Row:
+    """Fit a power law to those `minima` that belong to `series` and were found."""
+    found = [row for row in select(minima, **series) if row["eta_c"]]
+    fit = exponent(
+        values=[row["value"] for row in found],
+        etas=[row["eta_c"] for row in found],
+        errors=[row["error"] for row in found],
+    )
+    slope, error = fit or (None, None)
+    return {
+        **series,
+        "predicted": PREDICTED_EXPONENTS[series["parameter"]],
+        "exponent": slope,
+        "error": error,
+        "points": len(found),
+    }
+
+
+def make_damping_figure(request: Request) -> dict[str, Any]:
+    """Plan at dampings around the chain's natural one, and return where writing is quickest."""
+    chain = request.chain
+    if request.full:
+        n_dampings = 29
+        settings = {"sample": 56, "effort": 1.0}
+    else:
+        n_dampings = 15
+        settings = {"sample": 16, "effort": 0.3}
+    ratios = np.geomspace(1 / 8, 6, n_dampings)
+    etas = [float(f"{ratio * chain.natural_damping:.4g}") for ratio in ratios]
+    points = [{"chain": chain.replace(eta=eta).to_dict(), **settings} for eta in etas]
+    steps = request.sweeper.run("damping", count_planned_steps, points)
+    curve = list(zip(etas, steps, strict=True))
+
+    minimum = _describe_minimum(chain, curve)
+    durations = _mean_durations(chain, curve)
+    request.save_table("durations", durations)
+    request.save_picture(damping_figure(durations, minimum))
     return minimum
 
 
-def _means(chain: Chain, curve: Any) -> list[Row]:
+def _mean_durations(chain: Chain, curve: DurationCurve) -> list[Row]:
+    """Return a row for each damping, with the mean over its transitions."""
     return [
         {
             "eta": eta,
@@ -114,48 +182,78 @@ def _means(chain: Chain, curve: Any) -> list[Row]:
     ]
 
 
-def _minimum(chain: Chain, curve: Any) -> Row:
-    best, error = best_damping(*zip(*curve, strict=True)) or (None, None)
-    least = min(_means(chain, curve), key=lambda row: row["mean_steps"])
-    found = {"eta_c": best, "error": error, "predicted": chain.natural_damping}
-    return found | {key: least[key] for key in ("mean_steps", "at_step_limit")}
+def _describe_minimum(chain: Chain, curve: DurationCurve) -> Row:
+    """Return the best damping `eta_c` beside its prediction, and the quickest point's steps."""
+    etas, steps = zip(*curve, strict=True)
+    best_eta, error = best_damping(etas, steps) or (None, None)
+    quickest = min(_mean_durations(chain, curve), key=lambda row: row["mean_steps"])
+    return {
+        "eta_c": best_eta,
+        "error": error,
+        "predicted": chain.natural_damping,
+        "mean_steps": quickest["mean_steps"],
+        "at_step_limit": quickest["at_step_limit"],
+    }
 
 
-def planned_durations(point: Point) -> list[int]:
+def count_planned_steps(point: Point) -> list[int]:
+    """Return the planner's steps for a sample of transitions. A failure counts as `max_steps`."""
     chain = Chain(**point["chain"])
-    chosen = transitions(chain.n, point["sample"])
-    return Score([plan(chain, *pair, effort=point["effort"]) for pair in chosen]).costs
+    protocols = [
+        plan(chain, start, target, effort=point["effort"])
+        for start, target in transitions(chain.n, point["sample"])
+    ]
+    return Score(protocols).costs
 
 
-def duration_curve(point: Point) -> list[tuple[float, list[int]]]:
-    """Each transition's steps at several dampings around the quickest."""
-    return _planner_curve(point) if point["method"] == "planner" else _agent_curve(point)
+def measure_duration_curve(point: Point) -> DurationCurve:
+    """Return each transition's steps at several dampings around the quickest."""
+    if point["method"] == "planner":
+        return _measure_with_planner(point)
+    return _measure_with_agents(point)
 
 
-def _planner_curve(point: Point) -> list[tuple[float, list[int]]]:
-    """From a wide grid, go on wherever the least mean lacks a neighbour, then halve the spacing."""
-    natural = Chain(**point["chain"]).natural_damping
-    found: dict[float, list[int]] = {}
+def _measure_with_planner(point: Point) -> DurationCurve:
+    """Search for the quickest damping, from a wide grid.
 
-    def visit(*places: float) -> None:
-        for place in {*places} - {*found}:
-            if abs(place) <= _FURTHEST:
-                own = {**point["chain"], "eta": natural * _RATIO**place}
-                found[place] = planned_durations({**point, "chain": own})
+    The search goes on until both neighbours of the quickest damping have been tried. It then does
+    the same at half the spacing.
+    """
+    natural_damping = Chain(**point["chain"]).natural_damping
+    steps_by_power: dict[float, list[int]] = {}
 
-    visit(-4, -2, 0, 2)
+    def eta_at(power: float) -> float:
+        return natural_damping * _GRID_RATIO**power
+
+    def measure(*powers: float) -> None:
+        for power in set(powers) - {*steps_by_power}:
+            if abs(power) <= _MAX_GRID_POWER:
+                chain_fields = {**point["chain"], "eta": eta_at(power)}
+                steps_by_power[power] = count_planned_steps({**point, "chain": chain_fields})
+
+    def quickest_power() -> float:
+        return min(steps_by_power, key=lambda power: sum(steps_by_power[power]))
+
+    measure(-4, -2, 0, 2)
     for spacing in (1, 0.5):
-        centre = None
-        while centre != (centre := min(found, key=lambda place: sum(found[place]))):
-            visit(centre - spacing, centre + spacing)
-    return [(natural * _RATIO**place, found[place]) for place in sorted(found)]
+        while True:
+            centre = quickest_power()
+            measure(centre - spacing, centre + spacing)
+            if quickest_power() == centre:
+                break
+    return [(eta_at(power), steps_by_power[power]) for power in sorted(steps_by_power)]
 
 
-def _agent_curve(point: Point) -> list[tuple[float, list[int]]]:
-    """The base chain's agent, moved to this chain and then carried up and down."""
-    base, chain = (Chain(**point[key]) for key in ("base", "chain"))
-    middle, *others = dampings(chain, (2, 1, 1.4, 2.8, 4))
-    start = first_agent(base.replace(eta=dampings(base, [2])[0]))
-    moved = trained(chain.replace(eta=middle), 0, 200_000, start)
-    stages = [moved, *carried(moved.agent, others, 0, 120_000, 120_000)]
-    return sorted((stage.eta, stage.score.costs) for stage in stages)
+def _measure_with_agents(point: Point) -> DurationCurve:
+    """Retrain the base chain's agent on this chain, and transfer it to four nearby dampings."""
+    base_chain = Chain(**point["base"])
+    base_agent = starting_agent(base_chain.replace(eta=equivalent_eta(base_chain, BASE_ETA)))
+
+    chain = Chain(**point["chain"])
+    middle_chain = chain.replace(eta=equivalent_eta(chain, BASE_ETA))
+    retrained = train_agent(middle_chain, seed=0, timesteps=200_000, start=base_agent)
+    other_etas = [equivalent_eta(chain, eta) for eta in (1, 1.4, 2.8, 4)]
+    transferred = transfer_agent(
+        retrained.agent, other_etas, seed=0, min_steps=120_000, budget=120_000
+    )
+    return sorted((stage.eta, stage.score.costs) for stage in [retrained, *transferred])

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Sweeper:
-    """Where the points are kept, and who computes them."""
+    """Computes points in `workers` processes, and stores them in the Optuna storage `location`."""
 
     location: str
     workers: int
@@ -35,43 +35,53 @@ class Sweeper:
     def run(
         self, label: str, compute: Callable[[Point], Result], points: Sequence[Point]
     ) -> list[Result]:
-        """`compute`, a module's own function, at each point."""
+        """Return `compute(point)` for each point, reusing the results that are already stored.
+
+        Other processes import `compute`, so it must be a function at the top level of a module.
+        """
         name = study_name(label, {"format": FORMAT, "points": points})
         results: dict[int, Result] = {}
-        trials = 0
+        n_complete_trials = 0
 
-        def watch(study: optuna.Study) -> None:
-            for trial in trials_in(study, TrialState.COMPLETE):  # the first of a point counts
+        def collect_results(study: optuna.Study) -> None:
+            for trial in trials_in(study, TrialState.COMPLETE):
+                # If a point was computed twice, its first result counts.
                 results.setdefault(trial.params["point"], trial.user_attrs["result"])
             self.progress(len(results), len(points), label)
 
         # More than one round only if two workers happened to take the same point.
-        while missing := len(points) - len(results):
+        while n_missing := len(points) - len(results):
             task = Task(
-                self.location,
-                name,
-                trials + missing,
-                _Trial(compute, points),
-                _NextPoint(),
-                optuna.pruners.NopPruner(),
+                location=self.location,
+                name=name,
+                trials=n_complete_trials + n_missing,
+                objective=_PointObjective(compute, points),
+                sampler=_NextPointSampler(),
+                pruner=optuna.pruners.NopPruner(),
             )
-            trials = len(trials_in(run_workers(task, self.workers, watch), TrialState.COMPLETE))
+            study = run_workers(task, self.workers, collect_results)
+            n_complete_trials = len(trials_in(study, TrialState.COMPLETE))
         return [results[index] for index in range(len(points))]
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _PointObjective:
+    """An Optuna objective that computes one point, and stores the result in its trial."""
+
     compute: Callable[[Point], object]
     points: Sequence[Point]
 
     def __call__(self, trial: optuna.Trial) -> float:
         index = trial.suggest_int("point", 0, len(self.points) - 1)
         trial.set_user_attr("result", self.compute(self.points[index]))
-        return 0.0
+        return 0.0  # Optuna needs a value, but nothing is optimised
 
 
-class _NextPoint(optuna.samplers.RandomSampler):
-    """The storage numbers trials without gaps, so workers need no other agreement."""
+class _NextPointSampler(optuna.samplers.RandomSampler):
+    """Gives the k-th new trial the k-th point, and a retry the point of its first attempt.
+
+    The storage numbers trials without gaps, so workers need no other agreement.
+    """
 
     def sample_independent(
         self,
@@ -81,10 +91,16 @@ class _NextPoint(optuna.samplers.RandomSampler):
         param_distribution: BaseDistribution,
     ) -> int:
         assert isinstance(param_distribution, IntDistribution)
+        n_points = param_distribution.high + 1
         earlier = study.get_trials(deepcopy=False)[: trial.number]
-        index = sum(first_attempt(x) == x.number for x in earlier[: first_attempt(trial)])
-        if index <= param_distribution.high:
-            return index
+        before_first_attempt = earlier[: first_attempt(trial)]
+        new_trials = [
+            other for other in before_first_attempt if first_attempt(other) == other.number
+        ]
+        if len(new_trials) < n_points:
+            return len(new_trials)
+
         # Every point has been handed out, and some failed without a retry.
-        taken = {x.params.get("point") for x in earlier if x.state is not TrialState.FAIL}
-        return min({*range(param_distribution.high + 1)} - taken, default=0)
+        not_failed = [other for other in earlier if other.state is not TrialState.FAIL]
+        taken = {other.params.get("point") for other in not_failed}
+        return min(set(range(n_points)) - taken, default=0)

@@ -1,1 +1,1 @@
-"""Drawing. Plain results in, pictures out."""
+"""Matplotlib pictures of results that the rest of the package computes."""

@@ -1,4 +1,4 @@
-"""What a sine must be to switch each cell that rides on the drive, beside what the drive can do."""
+"""The sinusoidal shaking that switches each cell, beside the most that the drive can give."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,24 +12,29 @@ from gym_bistable.plots.style import GREY, INK, spring_colour
 
 def draw_shaking(axes: Axes, chain: Chain, cells: list[CellFigures]) -> None:
     """Draw a shaker's performance chart, with an estimate of each cell's threshold in it."""
-    ringing = {
+    resonances = {
         index: (cell.frequency, cell.damping_ratio, abs(cell.switching_command[1]))
         for index, cell in enumerate(cells)
         if cell.frequency and cell.damping_ratio is not None and cell.switching_command
     }
-    natural = [frequency for frequency, _, _ in ringing.values()] or [1 / chain.scales.swing_time]
-    frequencies = np.geomspace(min(natural) / 5, 3 * max(natural), 400)
+    natural_frequencies = [frequency for frequency, _, _ in resonances.values()]
+    if not natural_frequencies:
+        natural_frequencies = [1 / chain.scales.swing_time]
+    frequencies = np.geomspace(min(natural_frequencies) / 5, 3 * max(natural_frequencies), 400)
 
-    for index, (frequency, damping_ratio, steady) in ringing.items():
+    for index, (frequency, damping_ratio, static_threshold) in resonances.items():
+        # The threshold at zero frequency, divided by the gain of a linear oscillator.
         ratio = frequencies / frequency
-        needed = steady * np.hypot(1 - ratio**2, 2 * damping_ratio * ratio)
+        threshold = static_threshold * np.hypot(1 - ratio**2, 2 * damping_ratio * ratio)
         label = f"spring {index + 1}: {frequency:.3g} Hz, ζ = {damping_ratio:.2g}"
-        axes.plot(frequencies, needed, color=spring_colour(index), label=label)
+        axes.plot(frequencies, threshold, color=spring_colour(index), label=label)
     strongest = _strongest_sine(chain, frequencies)
     axes.plot(frequencies, strongest, color=INK, ls="--", label="the drive's limits")
 
-    commands = [chain.max_command, *(steady for _, _, steady in ringing.values())]
-    bottom, top = min(commands) / 10, 3 * max(commands)
+    static_thresholds = [threshold for _, _, threshold in resonances.values()]
+    commands = [chain.max_command, *static_thresholds]
+    bottom = min(commands) / 10
+    top = 3 * max(commands)
     axes.fill_between(frequencies, strongest, top, color=GREY, alpha=0.2, lw=0)
     drive = chain.model.drive
     axes.set(xscale="log", yscale="log", xlim=frequencies[[0, -1]], ylim=(bottom, top))

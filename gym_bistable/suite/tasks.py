@@ -15,25 +15,35 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.family import Family
 from gym_bistable.physics.states import Transition, transitions
 
-STORED = Path(__file__).parent / "planner"
+STORED = Path(__file__).parent / "planner"  # the planner's results, in a CSV file for each task
 
-_MEMBERS, _SEED = 100, 2205  # of the chains that a task draws from a family
-_TRIALS = 10  # of each transition, under noise
-_ROUGH = {"position_noise": 0.003, "velocity_noise": 0.006, "force_noise": 0.06, "spread": 0.15}
+# The chains that a task draws from a family.
+_N_MEMBERS = 100
+_MEMBER_SEED = 2205
+
+_NOISY_TRIALS = 10  # of each transition
+_NOISE = {"position_noise": 0.003, "velocity_noise": 0.006, "force_noise": 0.06, "spread": 0.15}
 
 
 def _fixed_members(family: Family) -> list[Chain]:
     """Draw the same chains on any NumPy, which promises PCG64's bits but not `uniform`'s values."""
-    bits = np.random.PCG64(_SEED).random_raw((_MEMBERS, len(family.names)))
+    bits = np.random.PCG64(_MEMBER_SEED).random_raw((_N_MEMBERS, len(family.names)))
     shares = (bits >> np.uint64(11)) / 2**53  # a float64 has 53 bits
-    return [family.member(values) for values in family.low + (family.high - family.low) * shares]
+    parameter_values = family.low + (family.high - family.low) * shares
+    return [family.member(values) for values in parameter_values]
 
 
 @dataclass(frozen=True)
 class Task:
-    """`gymnasium.make(env_id, **keywords)`, scored on every transition or on a fixed `sample`.
+    """One task of the benchmark: an environment, and the transitions that are scored on it.
 
-    Under noise, the planner's figures are those of the task named `clean`.
+    Attributes:
+        name: The task's name, such as "three".
+        env_id: The Gymnasium id. `gymnasium.make(env_id, **keywords)` makes the environment.
+        keywords: The environment's keyword arguments.
+        sample: How many transitions of each chain are scored, or None for all of them.
+        clean: For a task with noise, the name of the task without it, whose planner's results it
+            is compared with. Otherwise None.
     """
 
     name: str
@@ -44,35 +54,55 @@ class Task:
 
     @property
     def chain(self) -> Chain:
-        return Settings.of_id(self.env_id, self.keywords).chain
+        """The environment's nominal chain."""
+        return self._settings.chain
 
     @property
     def noise(self) -> Noise | None:
-        return Settings.of_id(self.env_id, self.keywords).noise if self.clean else None
+        """The noise under which a policy is scored, or None."""
+        return self._settings.noise if self.clean else None
 
     @property
     def cases(self) -> list[tuple[Chain, list[Transition]]]:
-        """Each chain, with its transitions."""
-        settings = Settings.of_id(self.env_id, self.keywords)
+        """Each chain of the task, with the (start, target) pairs that are scored on it."""
+        settings = self._settings
         chains = _fixed_members(settings.family) if settings.family else [settings.chain]
-        repeats = _TRIALS if self.clean else 1
-        return [(x, transitions(x.n, self.sample, i) * repeats) for i, x in enumerate(chains)]
+        cases = []
+        for index, chain in enumerate(chains):
+            chosen = transitions(chain.n, self.sample, seed=index)
+            cases.append((chain, chosen * self._repeats))
+        return cases
 
     @property
     def transitions(self) -> list[Transition]:
-        return [transition for _, own in self.cases for transition in own]
+        """The (start, target) pairs of all `cases`, in the order in which they are scored."""
+        return [transition for _, chosen in self.cases for transition in chosen]
 
     @property
     def planned(self) -> list[int | None]:
-        """The planner's steps for each of `transitions`, or None where it held nothing."""
-        with open(STORED / f"{self.clean or self.name}.csv", newline="", encoding="utf-8") as file:
-            rows = [*csv.DictReader(file)] * (_TRIALS if self.clean else 1)
-        return [int(row["steps"]) if row["holds"] == "True" else None for row in rows]
+        """The planner's steps for each of `transitions`, or None where its state did not hold."""
+        path = STORED / f"{self.clean or self.name}.csv"
+        with open(path, newline="", encoding="utf-8") as file:
+            rows = list(csv.DictReader(file))
+        steps = [int(row["steps"]) if row["holds"] == "True" else None for row in rows]
+        return steps * self._repeats
 
     @property
     def planner_steps(self) -> dict[Transition, int]:
-        """For each transition that the planner held, on the last chain that has it."""
-        return {ends: x for ends, x in zip(self.transitions, self.planned, strict=True) if x}
+        """The planner's steps by (start, target), for the transitions that it held.
+
+        If several chains have the same transition, the last one counts.
+        """
+        pairs = zip(self.transitions, self.planned, strict=True)
+        return {transition: steps for transition, steps in pairs if steps}
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings.of_id(self.env_id, self.keywords)
+
+    @property
+    def _repeats(self) -> int:
+        return _NOISY_TRIALS if self.clean else 1
 
 
 TASKS = {
@@ -81,18 +111,19 @@ TASKS = {
         Task("three", "BistableChain-v0"),
         Task("undamped", "BistableChain-v0", {"eta": 0.0}),
         Task("four", "BistableChain4-v0"),
-        Task("six", "BistableChain-v0", {"springs": 6}, 40),
-        Task("eight", "BistableChain-v0", {"springs": 8, "max_steps": 400}, 20),
+        Task("six", "BistableChain-v0", {"springs": 6}, sample=40),
+        Task("eight", "BistableChain-v0", {"springs": 8, "max_steps": 400}, sample=20),
         Task("shells", "BistableShells-v0"),
         Task("mass-in-mass", "BistableMassInMass-v0"),
         Task("table", "BistableTable-v0"),
         Task("unseen", VARIED_ID, sample=8),
-        Task("noisy", "BistableChain-v0", _ROUGH, clean="three"),
+        Task("noisy", "BistableChain-v0", _NOISE, clean="three"),
     )
 }
 
 
 def find_task(name: str) -> Task:
+    """Return the task of that name, or raise an `InputError` that lists the tasks."""
     if name not in TASKS:
         raise InputError(f"unknown task {name!r}: the tasks are {', '.join(TASKS)}")
     return TASKS[name]
