@@ -12,7 +12,7 @@ CPU_INDEX := https://download.pytorch.org/whl/cpu
 .PHONY: demo test test-all docs bench test-lowest
 
 demo: .venv/installed
-	$(BIN)/gym-bistable train --method td3 --timesteps 200000 --out $(DEMO)/td3
+	$(BIN)/gym-bistable train --method td3 --timesteps 600000 --out $(DEMO)/td3
 	$(BIN)/gym-bistable transfer --agent $(DEMO)/td3 --etas 4 --min-steps 50000 --out $(DEMO)/ladder
 	$(BIN)/gym-bistable write 111 010 --agent $(DEMO)/ladder/eta_4 \
 		--csv $(DEMO)/protocol.csv --plot $(DEMO)/protocol.png --gif $(DEMO)/protocol.gif
