@@ -53,10 +53,20 @@ BistableChain6-v0: &wide
 
 BistableChain8-v0:
   <<: *wide
-  n_timesteps: 24000000
-  learning_rate: lin_0.003
+  n_timesteps: 28000000
+  env_kwargs:
+    <<: *environment
+    observation: relative
+  policy_kwargs: >-
+    dict(net_arch=[128, 128, 128], activation_fn=nn.SiLU, n_critics=1,
+    optimizer_class=get_class_by_name("gym_bistable.training.SOAP"))
+  learning_rate: lin_0.002
+  buffer_size: 500000
+  # Protocols take about 200 steps, so the critic looks further ahead and changes more slowly.
   n_steps: 6
-  gamma: 0.994  # protocols take about 200 steps
+  gamma: 0.994
+  tau: 0.05
+  target_policy_noise: 0.02
 
 BistableChainVaried-v0:
   <<: *wide
@@ -68,15 +78,17 @@ BistableChainVaried-v0:
 # Near a limit, small errors matter: a rig takes a larger batch, and less smoothing of the target.
 BistableShells-v1: &rig
   <<: *wide
-  n_timesteps: 12000000
+  n_timesteps: 10000000
   batch_size: 512
   gradient_steps: 3
   tau: 0.1
+  noise_std: 0.7  # with less, some runs never find how to flip the stiffest spring
   target_policy_noise: 0.03
 
 BistableMassInMass-v1: &mass_in_mass
   <<: *rig
-  n_timesteps: 24000000
+  n_timesteps: 20000000
+  noise_std: 0.4
 
 BistableTable-v0:
   <<: *rig

@@ -8,6 +8,7 @@ from gym_bistable.training.recipes import FOLDER, Recipe, load_recipe
 PLAIN_FILE = FOLDER / "td3_plain.yml"
 
 RAMP_BUDGET = 3.0  # how many times the steps a lightly damped chain needs, beside a well damped one
+LONG_RAMP = 0.5  # the share of the run over which such a chain's damping falls
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
 MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's noise may cause
 
@@ -53,6 +54,8 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
     factor = max(1.0, _usual_steps(chain) / _usual_steps(entry_chain))
     if initial_losses(chain) and not initial_losses(entry_chain):
         factor *= RAMP_BUDGET
+        if not is_warm_start:
+            ramps[0]["ramp"] = LONG_RAMP
     recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * min(factor, MOST_BUDGET), -4))
     smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _kick(chain))
     recipe["target_policy_noise"] = round(smoothing, 4)
