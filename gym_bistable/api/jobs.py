@@ -154,7 +154,10 @@ def _find_recipe(
         return load_recipe(env_id)
     if observation == "relative":
         return load_recipe(env_id, PLAIN_FILE)
-    return env_id, recipe_for(chain or defaults.chain, named_id, is_warm_start=start is not None)
+    recipe = recipe_for(chain or defaults.chain, named_id, is_warm_start=start is not None)
+    if observation == "multiscale":
+        recipe["env_kwargs"] = recipe["env_kwargs"] | {"observation": observation}
+    return env_id, recipe
 
 
 def _fit_to_environment(start: Agent, settings: Settings, env_id: str) -> Agent:

@@ -199,3 +199,11 @@ def _as_chain(chain: object, springs: int) -> Chain:
     if isinstance(chain, Mapping):
         return Chain().replace(**chain)
     raise InputError(f"chain must be a Chain or a chain file's path, not {chain!r}")
+
+
+def representative_chain(settings: Settings) -> Chain:
+    """Return the settings' chain, or the centre of their ranges if `vary` never draws that one."""
+    family = settings.family
+    if family is None or family.has(settings.chain):
+        return settings.chain
+    return family.member((family.low + family.high) / 2)

@@ -18,7 +18,7 @@ from gym_bistable.control.agent import ACTIVATIONS, Agent, Network
 from gym_bistable.control.score import Score
 from gym_bistable.envs.observations import OBSERVATIONS
 from gym_bistable.envs.registration import IDS
-from gym_bistable.envs.settings import CARRIED, Settings
+from gym_bistable.envs.settings import CARRIED, Settings, representative_chain
 from gym_bistable.files.text import read_text
 from gym_bistable.physics.statics.scored import transitions_of
 
@@ -161,7 +161,7 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
     keywords.pop("reward", None)  # an agent needs none, and this one may be the run's own code
     settings = Settings.of_id(run.env_id, keywords)
     return Agent(
-        settings.chain,
+        representative_chain(settings),
         actor,
         activation.lower(),
         settings.observation,

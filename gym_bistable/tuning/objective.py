@@ -11,12 +11,12 @@ import optuna
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.control.protocol import Protocol
+from gym_bistable.envs.settings import representative_chain
 from gym_bistable.envs.task import tolerances
 from gym_bistable.physics.chain import KEYS, Chain
 from gym_bistable.physics.dynamics.motion import at_rest, simulate_with_uses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job
-from gym_bistable.training.sb3.env_chains import representative_chain
 from gym_bistable.training.sb3.jobs.zoo_model import UNTIL_STOPPED, learn, make_model
 from gym_bistable.training.sb3.pretrain.callback import Pretrain
 from gym_bistable.training.sb3.scoring.score_callback import ScoreCallback

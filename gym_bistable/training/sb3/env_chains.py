@@ -33,14 +33,6 @@ def settings_of(env: VecEnv) -> Settings:
     return settings
 
 
-def representative_chain(settings: Settings) -> Chain:
-    """Return the settings' chain, or the centre of their ranges if `vary` never draws that one."""
-    family = settings.family
-    if family is None or family.has(settings.chain):
-        return settings.chain
-    return family.member((family.low + family.high) / 2)
-
-
 def set_parameter(env: AnyEnv, name: str, value: float) -> None:
     """Give every copy this value."""
     if isinstance(env, VecEnv):

@@ -16,8 +16,9 @@ from torch import nn
 from gym_bistable.common.errors import InputError, NoAgentError
 from gym_bistable.control.agent import Agent, Network
 from gym_bistable.envs.observations import OBSERVATIONS
+from gym_bistable.envs.settings import representative_chain
 from gym_bistable.training.recipes import NO_GOALS
-from gym_bistable.training.sb3.env_chains import representative_chain, settings_of
+from gym_bistable.training.sb3.env_chains import settings_of
 from gym_bistable.training.sb3.inspection import (
     ACTIVATIONS,
     Layers,

@@ -14,6 +14,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from gym_bistable.common.errors import InputError, NoAgentError, whole
 from gym_bistable.control.agent import Agent
 from gym_bistable.control.score import Score
+from gym_bistable.envs.settings import representative_chain
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import atomic
 from gym_bistable.physics.chain import Chain
@@ -23,7 +24,7 @@ from gym_bistable.training.runs.history import Candidate, History
 from gym_bistable.training.runs.scoring import Writer
 from gym_bistable.training.runs.stage import Stage
 from gym_bistable.training.sb3.callback_tree import end_before_the_zoo_saves
-from gym_bistable.training.sb3.env_chains import representative_chain, settings_of
+from gym_bistable.training.sb3.env_chains import settings_of
 from gym_bistable.training.sb3.model_transfer import refill_buffer
 from gym_bistable.training.sb3.scoring.snapshot import Snapshot, SnapshotWriter, reset_targets
 from gym_bistable.training.sb3.weights import agent_from_model, fit_critics, load_weights

@@ -8,7 +8,7 @@ from typing import Any
 
 from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.control.agent import Agent
-from gym_bistable.envs.settings import check_carried
+from gym_bistable.envs.settings import check_carried, representative_chain
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
@@ -19,7 +19,7 @@ from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.history import History
 from gym_bistable.training.runs.stage import RESULT_FILE
 from gym_bistable.training.sb3.callback_tree import evaluators
-from gym_bistable.training.sb3.env_chains import AnyEnv, representative_chain
+from gym_bistable.training.sb3.env_chains import AnyEnv
 from gym_bistable.training.sb3.model_transfer import has_learned, restart_episodes, set_schedule
 from gym_bistable.training.sb3.scoring.score_callback import SCORE_EVERY, ScoreCallback
 from gym_bistable.training.sb3.transfer.ladder import Ladder
