@@ -6,15 +6,21 @@ from gym_bistable.physics.chain import KEYS, Chain
 from gym_bistable.physics.laws import Curve
 from gym_bistable.physics.structure import Structure
 
+_NEGLIGIBLE_GAP = 50  # a gap in the data is ignored up to the wells' distance divided by this
+
 
 @dataclass(frozen=True, repr=False)
 class RealChain(Chain):
-    """A chain with terms for a loop, a stage's offset and a curve's shape, even if neutral."""
+    """A chain whose equations have a term for each error that a real rig may have.
+
+    These are a hysteresis loop, the stage's offset and the shape of a measured curve. They start at
+    values that have no effect, so that a trial can vary them without compiling again.
+    """
 
     def _terms(self) -> list[str]:
         own = super()._terms()
         added = ["loop"]
-        structure = Structure(self.layout, "?" * self.n, tuple(own))
+        structure = Structure(self.layout, "?" * self.n, tuple(own))  # the laws do not matter
         if structure.stage and not structure.floats:
             added.append("home_offset")
         if any(isinstance(part.law, Curve) for part in self.parts):
@@ -24,6 +30,7 @@ class RealChain(Chain):
 
     @classmethod
     def of(cls, chain: Chain) -> "RealChain":
+        """Return a copy of `chain` that has these extra terms."""
         return cls(**{key: getattr(chain, key) for key in KEYS})
 
 
@@ -33,5 +40,6 @@ def guessed_sides(chain: Chain, cell: int) -> list[str]:
     if not (isinstance(part.law, Curve) and part.law.measured):
         return []
     lowest, highest = part.bounds + part.law.barrier
-    gaps = {"below": part.law.measured[0] - lowest, "above": highest - part.law.measured[1]}
-    return [side for side, gap in gaps.items() if gap > part.spacing / 50]
+    first_measured, last_measured = part.law.measured
+    gaps = {"below": first_measured - lowest, "above": highest - last_measured}
+    return [side for side, gap in gaps.items() if gap > part.spacing / _NEGLIGIBLE_GAP]

@@ -16,22 +16,68 @@ from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.laws import Cubic, Curve, Extrema, Law, Magnets, Truss
 from gym_bistable.physics.parameters import CELL_KEYS, PARAMETERS, checked
 
+_LAW_KEYS = ("curve", "extrema", "truss", "stiffness", "delta0", "delta1")
+
 
 @dataclass(frozen=True)
 class Cell:
-    """One bistable spring and its mass. What is None comes from the chain.
+    """One bit of a `Chain`: a bistable spring, with its mass, its losses and its limits.
 
-    | field | meaning | unit |
-    |---|---|---|
-    | `curve`, `extrema`, `truss`, or `delta0`, `delta1`, `stiffness` | the spring's law | |
-    | `scale` | multiplies that law's force | |
-    | `mass`, `eta`, `friction` | of the mass, or of the carrier | kg, kg/s, N |
-    | `dashpot`, `loop` | across the spring: a damper, and half its hysteresis | kg/s, N |
-    | `max_load` | the largest elastic force past either well; for a curve, its largest | N |
-    | `stroke` | limits of extension: from the barrier, or in a curve's own coordinate | m |
-    | `inner_mass` | of a mass-in-mass cell | kg |
-    | `coupling`, `magnets`, `coupling_dashpot` | to the next cell toward the drive | N/m, kg/s |
-    | `coupling_stroke` | that coupling's limit, either way | m |
+    Give the spring's law of force in exactly one way: as `curve`, as `extrema`, as `truss`, or as
+    `delta0` and `delta1` for the paper's cubic. Any other argument that you leave as None takes the
+    chain's value.
+
+    A cell is immutable. All units are SI, but for the angle of a truss. Each argument is also an
+    attribute.
+
+    Args:
+        curve: A measured law, such as `read_spring(path).curve`. It can also be a dict with the
+            lists "extensions" (m) and "forces" (N), of 5 to 300 points.
+        truss: A von Mises truss, which is two elastic bars that snap through. Give a dict with
+            each bar's axial "stiffness" (N/m), its "length" (m), and the "angle" (degrees) by
+            which it leans at rest.
+        delta0: For a cubic spring, the distance (m) from the barrier to the well of bit 0.
+        delta1: For a cubic spring, the distance (m) from the barrier to the well of bit 1.
+        stiffness: For a cubic spring, the `k` (N/m³) in its force `-k u (u + delta0) (u - delta1)`,
+            where `u` is the deformation from the barrier.
+        scale: A factor on the spring's force, whatever its law. The default is 1.
+        mass: The cell's mass (kg). In the "mass-in-mass" layout, this is the carrier's.
+        eta: The viscous drag (kg/s) on that mass.
+        friction: The dry friction (N) on that mass.
+        dashpot: The viscous damping (kg/s) across the spring.
+        max_load: The largest elastic force (N) that the spring may bear beyond either well. If the
+            chain has none either, a `curve` is limited to the larger force at its two ends.
+        stroke: The lowest and highest extension (m) that the spring may have. For `curve` and
+            `extrema` they are in the same coordinate as the law. Otherwise they count from the
+            barrier.
+        inner_mass: In the "mass-in-mass" layout, the mass (kg) that the spring holds inside the
+            carrier.
+        coupling: The stiffness (N/m) of the linear spring, or *coupling*, that joins this cell to
+            the next one toward the drive. The "series" layout has no couplings.
+        coupling_dashpot: The viscous damping (kg/s) across that coupling.
+        coupling_stroke: How far (m) that coupling may be stretched or compressed.
+        extrema: A law drawn through four points. Give a dict with "wells", the two extensions (m)
+            at rest, and with the "peak" and the "trough" of the force between them, each as a
+            pair of extension (m) and force (N).
+        loop: Half the height (N) of the spring's hysteresis loop, which acts as dry friction
+            across the spring.
+        magnets: In a lattice or a table, magnets that repel the next cell toward the drive with
+            `force * (gap / spacing) ** -exponent`. Give a dict with "force" (N), "spacing" (m)
+            and "exponent".
+
+    Raises:
+        InputError: If the spring has no law or several, or if a value is out of range.
+
+    Example:
+        A cubic spring and a truss in series. The truss has its own mass, and the cubic spring
+        takes the chain's:
+
+        >>> from gym_bistable import Cell, Chain
+        >>> cubic = Cell(delta0=0.01, delta1=0.02, stiffness=1e6)
+        >>> truss = Cell(truss={"stiffness": 500, "length": 0.04, "angle": 30}, mass=0.2)
+        >>> chain = Chain(cells=[cubic, truss], mass=0.1, max_force=5.0)
+        >>> chain.rest("01").round(3).tolist()
+        [-0.01, 0.02]
     """
 
     curve: Curve | None = None
@@ -57,8 +103,11 @@ class Cell:
     def __post_init__(self) -> None:
         for name, value in self.given().items():
             object.__setattr__(self, name, checked(name, value))
-        cubic = [key for key in ("delta0", "delta1", "stiffness") if key in self.given()]
-        laws = [key for key in ("curve", "extrema", "truss") if key in self.given()] + cubic[:1]
+        given = self.given()
+        laws = [key for key in ("curve", "extrema", "truss") if key in given]
+        cubic_keys = [key for key in ("delta0", "delta1", "stiffness") if key in given]
+        if cubic_keys:
+            laws.append(cubic_keys[0])
         if len(laws) > 1:
             raise InputError(f"a spring has one law, but this one has {' and '.join(laws)}")
         if not (self.curve or self.extrema or self.truss or (self.delta0 and self.delta1)):
@@ -66,7 +115,17 @@ class Cell:
 
     @classmethod
     def of(cls, value: object) -> "Cell":
-        """A cell, from itself or from what `to_dict` gives."""
+        """Convert a dict of arguments to a cell.
+
+        Args:
+            value: A mapping such as `to_dict` returns, or a `Cell`, which is returned as it is.
+
+        Returns:
+            The cell.
+
+        Raises:
+            InputError: If `value` is neither, or has an unknown key or an invalid value.
+        """
         if isinstance(value, Cell):
             return value
         if not isinstance(value, Mapping):
@@ -75,10 +134,21 @@ class Cell:
         return cls(**value)
 
     def given(self) -> dict[str, Any]:
-        values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
-        return {name: value for name, value in values if value is not None}
+        """Collect what this cell sets for itself, and does not leave to the chain.
+
+        Returns:
+            The arguments that are not None, by name.
+        """
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {name: value for name, value in values.items() if value is not None}
 
     def to_dict(self) -> dict[str, Any]:
+        """Convert the cell to plain data, which JSON and TOML can store.
+
+        Returns:
+            The arguments that are not None, by name, as numbers, lists and dicts. `Cell.of`
+            rebuilds the cell from them.
+        """
         return plain(self.given())
 
 
@@ -92,60 +162,71 @@ class Part(SimpleNamespace):
 
     @classmethod
     def of(cls, cell: Cell, defaults: Mapping[str, Any]) -> "Part":
-        values = {**defaults, **cell.given()}
-        cubic = [values.pop(key, None) for key in ("stiffness", "delta0", "delta1")]
-        curve, extrema, truss = (values.pop(key, None) for key in ("curve", "extrema", "truss"))
-        law = curve or (extrema and extrema.curve) or truss or Cubic(*cubic)
-        if curve:
-            values.setdefault("max_load", curve.largest_load)
-        origin = law.barrier
-        if stroke := values.get("stroke"):
-            wells = np.add(law.wells, origin)
-            if not stroke[0] < wells[0] < wells[1] < stroke[1]:
-                raise InputError(
-                    f"stroke = [{stroke[0]:g}, {stroke[1]:g}] excludes a well: "
-                    f"they are at {wells[0]:.4g} and {wells[1]:.4g} m"
-                )
-            values["stroke"] = (stroke[0] - origin, stroke[1] - origin)
-        return cls(law=law, **{key: PARAMETERS[key].default for key in CELL_KEYS} | values)
+        """Resolve `cell`, taking what it lacks from the chain's `defaults` or from `PARAMETERS`."""
+        given = {**defaults, **cell.given()}
+        law = _law_of(given)
+        values = {key: PARAMETERS[key].default for key in CELL_KEYS}
+        if cell.curve:
+            values["max_load"] = cell.curve.largest_load
+        values.update({key: value for key, value in given.items() if key not in _LAW_KEYS})
+        if "stroke" in given:
+            values["stroke"] = _stroke_from_barrier(given["stroke"], law)
+        return cls(law=law, **values)
 
     @property
     def spacing(self) -> float:
-        """From one well to the other (m)."""
+        """The distance (m) from one well to the other."""
         return self.law.wells[1] - self.law.wells[0]
 
     @property
     def switching_fields(self) -> Floats:
+        """The steady forces `(F-, F+)` (N) that flip the spring to 0, and to 1."""
         return self.scale * self.law.switching_fields
 
     def load(self, u: ArrayLike) -> Floats:
+        """Return the tension (N) that holds the spring at the deformation `u` (m)."""
         return self.scale * self.law.load(u)
 
     def slope(self, u: ArrayLike) -> Floats:
-        """The spring's stiffness (N/m) at `u`."""
+        """Return the spring's stiffness (N/m) at the deformation `u` (m)."""
         step = 1e-5 * self.spacing
         return (self.load(np.add(u, step)) - self.load(np.subtract(u, step))) / (2 * step)
 
     @property
     def bias(self) -> float:
+        """The tension (N) in the middle of a bistable range that excludes zero; otherwise 0."""
         return self.scale * self.law.bias
 
     def reach(self, load: float, about: float = 0.0) -> Floats:
-        """The deformations (m) beyond the two wells with the tensions `about ∓ load` (N)."""
-        distances, ends = self.spacing * np.geomspace(1e-6, 1e4, 4000), []
+        """Return the two deformations (m), one beyond each well, at which the spring bears `load`.
+
+        The tension (N) is `about - load` at the first, and `about + load` at the second.
+        """
+        distances = self.spacing * np.geomspace(1e-6, 1e4, 4000)
+        ends = []
         for sign, well in zip((-1, 1), self.law.wells, strict=True):
             u = well + sign * distances
-            ends.append(np.interp(load, np.maximum.accumulate(sign * (self.load(u) - about)), u))
+            outward_loads = sign * (self.load(u) - about)
+            rising_loads = np.maximum.accumulate(outward_loads)  # as `interp` requires
+            ends.append(np.interp(load, rising_loads, u))
         return np.array(ends)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the spring or the coupling has a limit of extension or of load."""
+        limits = [*self.stroke, self.max_load, *self.coupling_bounds]
+        return any(math.isfinite(limit) for limit in limits)
 
     @property
     def coupling_bounds(self) -> tuple[float, float]:
         """The lowest and highest extension (m) of its coupling."""
-        closest = (1 - Magnets.CLOSEST) * self.magnets.spacing if self.magnets else math.inf
-        return -min(self.coupling_stroke, closest), self.coupling_stroke
+        compression = self.coupling_stroke
+        if self.magnets:
+            compression = min(compression, (1 - Magnets.CLOSEST) * self.magnets.spacing)
+        return -compression, self.coupling_stroke
 
     def coupling_stiffness(self, gap: float) -> float:
-        """In N/m, where any magnets are that many spacings apart."""
+        """Return the coupling's stiffness (N/m), with any magnets `gap` spacings apart."""
         return self.coupling + (self.magnets.stiffness(gap) if self.magnets else 0.0)
 
     @cached_property
@@ -155,14 +236,38 @@ class Part(SimpleNamespace):
         return np.array([max(low, self.stroke[0]), min(high, self.stroke[1])])
 
 
+def _law_of(given: Mapping[str, Any]) -> Law:
+    """Return the spring's law, from whichever of a cell's keys describe it."""
+    if "curve" in given:
+        return given["curve"]
+    if "extrema" in given:
+        return given["extrema"].curve
+    if "truss" in given:
+        return given["truss"]
+    return Cubic(stiffness=given["stiffness"], delta0=given["delta0"], delta1=given["delta1"])
+
+
+def _stroke_from_barrier(stroke: Sequence[float], law: Law) -> tuple[float, float]:
+    """Shift `stroke` (m) from the law's own coordinate, and check that it includes both wells."""
+    low, high = stroke
+    wells = np.add(law.wells, law.barrier)
+    if not low < wells[0] < wells[1] < high:
+        raise InputError(
+            f"stroke = [{low:g}, {high:g}] excludes a well: "
+            f"they are at {wells[0]:.4g} and {wells[1]:.4g} m"
+        )
+    return low - law.barrier, high - law.barrier
+
+
 def plain(value: Any) -> Any:
-    """Lists, dicts and numbers, as JSON, YAML and TOML can store them."""
+    """Convert `value` to lists, dicts and numbers, which JSON, YAML and TOML can store."""
     if isinstance(value, Cell):
         return value.to_dict()
     if dataclasses.is_dataclass(value):
-        return {
-            field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)
-        }
+        names = [field.name for field in dataclasses.fields(value)]
+        return {name: plain(getattr(value, name)) for name in names}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, tuple) else value
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    return value

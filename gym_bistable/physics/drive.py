@@ -1,7 +1,7 @@
 """The two drives: what a command is, when the drive is at rest, and what an instrument plays.
 
-Commands (T,) are each held between two of the `bounds` (T + 1,), in seconds. `origin` is where a
-stage begins (m).
+Both classes have the same methods. In them, `commands` (T,) are held one after another: command `t`
+lasts from `bounds[t]` to `bounds[t + 1]`, in seconds. `origin` is where a stage starts (m).
 """
 
 import math
@@ -13,6 +13,9 @@ import numpy as np
 
 from gym_bistable.physics.arithmetic import Floats
 
+_SAMPLE_SLACK = 1e-6  # a time within this share of a sample from its boundary counts as on it
+_FLOAT32_STEPS = 2**23  # float32 stores each multiple of 1 / this exactly, from -1 to 1
+
 
 @dataclass(frozen=True)
 class ForceDrive:
@@ -21,7 +24,7 @@ class ForceDrive:
     limit: float
 
     command: ClassVar = "force"
-    key: ClassVar = "max_force"
+    key: ClassVar = "max_force"  # the argument of `Chain` that sets `limit`
     unit: ClassVar = "N"
     signal: ClassVar = "force_N"  # the heading of a waveform
     imposes_motion: ClassVar = False
@@ -29,33 +32,39 @@ class ForceDrive:
     travel: ClassVar = None
 
     def force_on(self, mass: float) -> float:
+        """Return the largest force (N) that the drive can put on `mass` (kg)."""
         return self.limit
 
     def braking(self, state: Floats, dt: float) -> float:
-        """The command that brings the drive to rest in `dt`. A force can just stop."""
+        """Return the command that brings the drive to rest in `dt`. A force just stops."""
         return 0.0
 
     def quantised(self, actions: Floats) -> Floats:
-        """Actions that pass unchanged through a float32 action space."""
+        """Round `actions` to values that float32 stores exactly."""
         return actions.astype(np.float32).astype(float)
 
     def columns(self, bounds: Floats, commands: Floats, origin: float) -> dict[str, Floats]:
-        """Of a protocol file."""
+        """Return the columns of a protocol file for these commands, by heading."""
         return {self.signal: commands}
 
     def waveform(self, bounds: Floats, commands: Floats, origin: float, rate: float) -> Floats:
-        """The mean force in each sample, so that the impulse is the same at any `rate` (Hz)."""
-        times = np.arange(_samples(bounds, rate) + 1) / rate
-        impulses = np.interp(times, bounds, np.r_[0, np.cumsum(commands * np.diff(bounds))])
-        strongest, slack = abs(commands).max(), 1e-6 / rate
+        """Return the mean force (N) in each sample, which keeps the impulse at any `rate` (Hz)."""
+        times = np.arange(_count_samples(bounds, rate) + 1) / rate
+        impulses_at_bounds = np.r_[0, np.cumsum(commands * np.diff(bounds))]
+        impulses = np.interp(times, bounds, impulses_at_bounds)
+        strongest = abs(commands).max()
         means = (np.diff(impulses) / np.diff(times)).clip(-strongest, strongest)
-        first = np.searchsorted(bounds, times[:-1] + slack) - 1
-        last = np.searchsorted(bounds, times[1:] - slack) - 1
-        return np.where(first == last, np.append(commands, 0)[first], means)
+
+        # A sample that lies within one command gets that command exactly, with no rounding error.
+        slack = _SAMPLE_SLACK / rate
+        first_command = np.searchsorted(bounds, times[:-1] + slack) - 1
+        last_command = np.searchsorted(bounds, times[1:] - slack) - 1
+        exact = np.append(commands, 0)[first_command]
+        return np.where(first_command == last_command, exact, means)
 
     @staticmethod
     def played(times: Floats, samples: Floats) -> tuple[Floats, Floats]:
-        """The bounds and the commands of samples that are each held until the next of `times`."""
+        """Return the bounds and commands that hold each sample (N) until the next of `times`."""
         return times[: len(samples) + 1], samples
 
 
@@ -77,52 +86,66 @@ class StageDrive:
     imposes_motion: ClassVar = True
 
     def force_on(self, mass: float) -> float:
+        """Return the largest inertial force (N) that the stage can put on `mass` (kg)."""
         return self.limit * mass
 
     def braking(self, state: Floats, dt: float) -> float:
+        """Return the acceleration (m/s²) that brings the stage to rest in `dt`."""
         return -float(state[-1]) / dt
 
     def quantised(self, actions: Floats) -> Floats:
-        """Actions that pass unchanged through a float32 action space, and stop the stage dead."""
-        actions = np.round(actions * 2**23) / 2**23
-        for t in reversed(range(len(actions))):
+        """Round `actions` to values that float32 stores exactly, and that add up to zero.
+
+        The stage then ends exactly at rest. The last actions make up for any excess.
+        """
+        actions = np.round(actions * _FLOAT32_STEPS) / _FLOAT32_STEPS
+        for step in reversed(range(len(actions))):
             if excess := actions.sum():
-                actions[t] = min(max(actions[t] - excess, -1.0), 1.0)
+                actions[step] = min(max(actions[step] - excess, -1.0), 1.0)
         return actions
 
     def columns(self, bounds: Floats, commands: Floats, origin: float) -> dict[str, Floats]:
-        """Of a protocol file, with a last row in which the stage is at rest."""
+        """Return the columns of a protocol file, with a last row in which the stage rests."""
         positions = self.positions(bounds, commands, origin, bounds)
         return {self.signal: positions, "acceleration_m_per_s2": np.append(commands, 0.0)}
 
     def waveform(self, bounds: Floats, commands: Floats, origin: float, rate: float) -> Floats:
-        """Its positions at that `rate` (Hz). The last two are equal: it has stopped."""
-        times = np.arange(_samples(bounds, rate) + 2) / rate
+        """Return the stage's positions (m) at `rate` (Hz). The last two are equal, at rest."""
+        times = np.arange(_count_samples(bounds, rate) + 2) / rate
         return self.positions(bounds, commands, origin, times)
 
     @staticmethod
     def played(times: Floats, samples: Floats) -> tuple[Floats, Floats]:
-        """The bounds and the commands of a motion in straight lines from sample to sample."""
+        """Return the bounds and commands that move in straight lines through positions (m).
+
+        At each of the `samples`, a short pulse of acceleration changes the speed.
+        """
         times = times[: len(samples)]
-        jumps = np.diff(np.r_[0, np.diff(samples) / np.diff(times), 0])
-        corner = np.diff(times).min() / 8  # the time in which the speed changes
-        commands = np.column_stack([jumps / corner, 0 * jumps]).ravel()[:-1]
-        return (times[:, None] + [-corner / 2, corner / 2]).ravel(), commands
+        speeds = np.diff(samples) / np.diff(times)
+        speed_changes = np.diff(np.r_[0, speeds, 0])
+        pulse_time = np.diff(times).min() / 8
+        pulses = speed_changes / pulse_time
+        coasts = 0 * speed_changes
+        commands = np.column_stack([pulses, coasts]).ravel()[:-1]  # in turn, ending with a pulse
+        bounds = (times[:, None] + [-pulse_time / 2, pulse_time / 2]).ravel()
+        return bounds, commands
 
     @staticmethod
     def positions(bounds: Floats, commands: Floats, origin: float, times: Floats) -> Floats:
-        """Where it is at `times`, from rest."""
-        spans = np.diff(bounds)
-        speeds = np.r_[0, np.cumsum(commands * spans)]
-        places = np.r_[0, np.cumsum((speeds[:-1] + speeds[1:]) / 2 * spans)]
-        step = (np.searchsorted(bounds, times, "right") - 1).clip(0, len(spans) - 1)
-        since = np.minimum(times, bounds[-1]) - bounds[step]
-        moved = places[step] + since * (speeds[step] + commands[step] * since / 2)
+        """Return the stage's position (m) at each of `times` (s), if it starts from rest."""
+        durations = np.diff(bounds)
+        speeds = np.r_[0, np.cumsum(commands * durations)]
+        mean_speeds = (speeds[:-1] + speeds[1:]) / 2
+        moved_at_bounds = np.r_[0, np.cumsum(mean_speeds * durations)]
+        step = (np.searchsorted(bounds, times, "right") - 1).clip(0, len(durations) - 1)
+        elapsed = np.minimum(times, bounds[-1]) - bounds[step]
+        moved = moved_at_bounds[step] + elapsed * (speeds[step] + commands[step] * elapsed / 2)
         return np.round(origin + moved, 15) + 0.0  # -0.0 becomes 0.0
 
 
 Drive = ForceDrive | StageDrive
 
 
-def _samples(bounds: Floats, rate: float) -> int:
-    return math.ceil(bounds[-1] * rate - 1e-6)
+def _count_samples(bounds: Floats, rate: float) -> int:
+    """Return how many samples at `rate` (Hz) cover all the commands."""
+    return math.ceil(bounds[-1] * rate - _SAMPLE_SLACK)

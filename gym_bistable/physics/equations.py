@@ -3,6 +3,9 @@
 They are plain arithmetic on lists, ordered as `structure` says. So they run on floats, on NumPy
 arrays, on `Dual` numbers for exact derivatives, and on the symbols from which `tracing` builds
 machine code. A force is that of a link on the mass at its far end, in N.
+
+Throughout, `s` is the structure, `p` the coefficients, `u` an extension (m) and `v` a velocity
+(m/s). A loop over a coefficient, such as `p.dashpot`, does nothing where that term is off.
 """
 
 from collections.abc import Sequence
@@ -39,29 +42,34 @@ class System(NamedTuple):
 
 
 def cubic_force(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
+    """Return the force of the paper's spring, whose wells are at `-delta0` and `+delta1`."""
     return (-k * u) * ((u + delta0) * (u - delta1))
 
 
 def cubic_energy(u: Number, k: Number, delta0: Number, delta1: Number) -> Number:
+    """Return the potential (J) of `cubic_force`, which is zero on the barrier."""
     return k * u * u * (u * u * 0.25 + (delta0 - delta1) * u * (1 / 3) - delta0 * delta1 * 0.5)
 
 
 def truss_force(u: Number, k: Number, base: Number, bar: Number) -> Number:
-    """Of two bars, whose axial stiffnesses add up to `k`."""
+    """Return the force of two bars, whose axial stiffnesses add up to `k`."""
     return k * u * (bar * inverse_root(u * u + base * base) - 1.0)
 
 
 def truss_energy(u: Number, k: Number, base: Number, bar: Number) -> Number:
+    """Return the potential (J) of `truss_force`, which is zero on the barrier."""
     square = u * u + base * base
     return k * (u * u * 0.5 - bar * (square * inverse_root(square) - base))
 
 
 def curve_force(u: Number, scale: Number, table: Any, start: Number, density: Number) -> Number:
+    """Return the force of a tabulated curve: cubic pieces, `density` per metre from `start`."""
     x, (a, b, c, d, _) = look_up(table, (u - start) * density)
     return -scale * (((x * d + c) * x + b) * x + a)
 
 
 def curve_energy(u: Number, scale: Number, table: Any, start: Number, density: Number) -> Number:
+    """Return the potential (J) of `curve_force`."""
     x, (a, b, c, d, before) = look_up(table, (u - start) * density)
     within = (((x * d * 0.25 + c * (1 / 3)) * x + b * 0.5) * x + a) * x
     return scale * (before + within / density)
@@ -72,6 +80,7 @@ ENERGIES: dict[str, Any] = {CUBIC: cubic_energy, TRUSS: truss_energy, CURVE: cur
 
 
 def _law(system: System, i: int) -> tuple[Any, ...]:
+    """Return the arguments that spring `i`'s force and energy take after `u`."""
     s, p, tables = system
     if s.laws[i] == CUBIC:
         return p.strength[i], p.delta0[i], p.delta1[i]
@@ -81,7 +90,7 @@ def _law(system: System, i: int) -> tuple[Any, ...]:
 
 
 def spring_force(system: System, i: int, u: Number) -> Number:
-    """Of spring `i`, at the deformation `u` (m) from its barrier."""
+    """Return the force of spring `i`, at the deformation `u` (m) from its barrier."""
     s = system.structure
     if s.laws[i] == CURVE and "shape" in s.terms:
         return reshaped(system, i, u)
@@ -89,7 +98,7 @@ def spring_force(system: System, i: int, u: Number) -> Number:
 
 
 def reshaped(system: System, i: int, u: Number) -> Number:
-    """A curve's force, with the errors of its shape. They leave its wells where they are.
+    """Return a curve's force with the errors of its shape, which leave its wells in place.
 
     Between a well and the barrier the force is multiplied by `rise` (bit 0) or `fall` (bit 1).
 
@@ -98,39 +107,53 @@ def reshaped(system: System, i: int, u: Number) -> Number:
     `L z (1 - z) (below_bend + below_wave (1 - 2 z))`. `above` does the same past the other end.
     """
     s, p, _ = system
-    steeper, added = [u], []
-    for side in filter(s.terms.__contains__, ("below", "above")):
-        factor, bend, wave, edge, depth, load = (
-            getattr(p, side + end)[i] for end in ("", "_bend", "_wave", "_edge", "_depth", "_load")
-        )
-        past = larger((u - edge) * (1.0 / depth), 0.0)
-        steeper.append(past * ((factor - 1.0) * depth))
-        z = clip(past * factor, 0.0, 1.0)
-        shape = z * (1.0 - z) * ((1.0 - z * 2.0) * wave + bend) - (past * factor - z) * bend
-        added.append(shape * -(p.strength[i] * load))
-    force = FORCES[CURVE](total(steeper), *_law(system, i))
-    hump = choose(
-        u, choose(u - p.delta1[i], 1.0, p.fall[i]), choose(u + p.delta0[i], p.rise[i], 1.0)
-    )
-    return total([force, (force + p.strength[i] * p.bias[i]) * (hump - 1.0), *added])
+    shifted_u = [u]
+    added_forces = []
+    for side in ("below", "above"):
+        if side in s.terms:
+            shift, added_force = _extrapolation_error(p, side, i, u)
+            shifted_u.append(shift)
+            added_forces.append(added_force)
+    force = FORCES[CURVE](total(shifted_u), *_law(system, i))
+    factor_in_bit_1 = choose(u - p.delta1[i], 1.0, p.fall[i])
+    factor_in_bit_0 = choose(u + p.delta0[i], p.rise[i], 1.0)
+    factor = choose(u, factor_in_bit_1, factor_in_bit_0)
+    unbiased_force = force + p.strength[i] * p.bias[i]
+    return total([force, unbiased_force * (factor - 1.0), *added_forces])
+
+
+def _extrapolation_error(p: SimpleNamespace, side: str, i: int, u: Number) -> tuple[Number, Number]:
+    """Return the shift of `u` (m) that steepens a curve on `side`, and the force that bends it."""
+    steepness = getattr(p, side)[i]
+    bend = getattr(p, f"{side}_bend")[i]
+    wave = getattr(p, f"{side}_wave")[i]
+    edge = getattr(p, f"{side}_edge")[i]
+    depth = getattr(p, f"{side}_depth")[i]
+    load = getattr(p, f"{side}_load")[i]
+    past = larger((u - edge) * (1.0 / depth), 0.0)
+    shift = past * ((steepness - 1.0) * depth)
+    z = clip(past * steepness, 0.0, 1.0)
+    shape = z * (1.0 - z) * ((1.0 - z * 2.0) * wave + bend) - (past * steepness - z) * bend
+    return shift, shape * -(p.strength[i] * load)
 
 
 def spring_energy(system: System, i: int, u: Number) -> Number:
-    """The potential (J) of `spring_force`, zero on the barrier, with no errors of shape."""
+    """Return the potential (J) of `spring_force`, zero on the barrier, with no errors of shape."""
     return ENERGIES[system.structure.laws[i]](u, *_law(system, i))
 
 
 def total(terms: Numbers) -> Number:
+    """Add up `terms`, without the initial zero of `sum`."""
     return sum(terms[1:], terms[0])
 
 
 def combined(signs: Sequence[float], values: Numbers) -> Number:
-    """One row of one of the structure's matrices, whose entries are 0 and ±1, times `values`."""
+    """Multiply `values` by a row of one of the structure's matrices, whose entries are 0 and ±1."""
     return total([x if sign > 0 else -x for sign, x in zip(signs, values, strict=False) if sign])
 
 
 def extensions(system: System, state: Numbers) -> list[Number]:
-    """Of the springs from their barriers, then of the couplings from their natural lengths (m)."""
+    """Return the extensions (m) of the springs from their barriers, then of the couplings."""
     s, p, _ = system
     couplings = [combined(row, state) for row in s.stretches[s.cells :].tolist()]
     for i, offset in enumerate(p.coupling_offset):
@@ -139,24 +162,26 @@ def extensions(system: System, state: Numbers) -> list[Number]:
 
 
 def _gap(system: System, i: int, u: Number) -> Number:
-    """Between the magnets of coupling `i`, in their spacings."""
+    """Return the gap between the magnets of coupling `i`, in units of their spacing."""
     gap = u * system.p.inverse_spacing[i] + 1.0
     return choose(gap - _TOUCHING, gap, _TOUCHING)
 
 
 def _speed(link: Link, v: Numbers) -> Number:
+    """Return the rate (m/s) at which `link` extends."""
     return v[link.far] if link.near == GROUND else v[link.far] - v[link.near]
 
 
 def _sliding(speed: Number, slip: Number) -> Number:
-    """The sign of `speed`, smoothed below `slip`."""
+    """Return the sign of `speed`, smoothed below `slip`."""
     return speed * inverse_root(speed * speed + slip * slip)
 
 
 def link_forces(system: System, state: Numbers) -> list[Number]:
-    """Of the springs, then of the couplings."""
+    """Return the forces of the springs, then of the couplings."""
     s, p, _ = system
-    u, v = extensions(system, state), state[s.size :]
+    u = extensions(system, state)
+    v = state[s.size :]
     du = [_speed(link, v) for link in s.elastic_links]
     force = [spring_force(system, i, u[i]) for i in range(s.cells)]
     for i, dashpot in enumerate(p.dashpot):
@@ -164,7 +189,10 @@ def link_forces(system: System, state: Numbers) -> list[Number]:
     for i, loop in enumerate(p.loop):
         force[i] = force[i] - loop * _sliding(du[i], p.loop_slip[i])
     for i, (x, speed) in enumerate(zip(u[s.cells :], du[s.cells :], strict=True)):
-        pushes = [-(k * x) for k in p.coupling[i : i + 1]] + [-(p.coupling_dashpot[i] * speed)]
+        pushes = []
+        if len(p.coupling):
+            pushes.append(-(p.coupling[i] * x))
+        pushes.append(-(p.coupling_dashpot[i] * speed))
         if len(p.repulsion):
             pushes.append(p.repulsion[i] * power(_gap(system, i, x), -p.exponent[i]))
         force.append(total(pushes))
@@ -172,13 +200,15 @@ def link_forces(system: System, state: Numbers) -> list[Number]:
 
 
 def _weight(system: System, j: int) -> list[Number]:
+    """Return a list with the weight (N) of mass `j`, which is empty without gravity."""
     return [gravity / system.p.inverse_mass[j] for gravity in system.p.gravity]
 
 
 def net_forces(system: System, state: Numbers, push: Number) -> list[Number]:
-    """On each free mass and any stage, where the drive adds `push` (N) to its preload."""
+    """Return the force on each free mass and any stage. The drive adds `push` (N)."""
     s, p, _ = system
-    v, forces = state[s.size :], list(zip(s.elastic_links, link_forces(system, state), strict=True))
+    v = state[s.size :]
+    forces = list(zip(s.elastic_links, link_forces(system, state), strict=True))
     sums = []
     for j in range(s.bodies):
         pulls = [force for link, force in forces if link.far == j]
@@ -196,9 +226,10 @@ def net_forces(system: System, state: Numbers, push: Number) -> list[Number]:
 
 
 def rates(system: System, state: Numbers, command: Number) -> list[Number]:
-    """The time derivative of `state`, under a force (N) or a stage's acceleration (m/s²)."""
+    """Return the time derivative of `state`, under a force (N) or a stage's acceleration (m/s²)."""
     s, p, _ = system
-    v, forces = state[s.size :], net_forces(system, state, command)
+    v = state[s.size :]
+    forces = net_forces(system, state, command)
     dv = [force * inverse_mass for force, inverse_mass in zip(forces, p.inverse_mass, strict=False)]
     for stiffness, drag in zip(p.servo_stiffness, p.servo_drag, strict=True):
         dv.append(stiffness * state[s.servo_coordinate] - drag * v[s.driven])
@@ -208,29 +239,35 @@ def rates(system: System, state: Numbers, command: Number) -> list[Number]:
 
 
 def rk4(system: System, state: Numbers, command: Number, h: Number) -> list[Number]:
-    """`state` after one classical Runge-Kutta step of `h` seconds."""
+    """Return `state` after one classical Runge-Kutta step of `h` seconds."""
 
     def along(slope: Numbers, length: Number) -> list[Number]:
         return [y + length * dy for y, dy in zip(state, slope, strict=True)]
 
-    summed = slope = rates(system, state, command)
-    for length, weight in ((h * 0.5, 2.0), (h * 0.5, 2.0), (h, None)):
-        slope = rates(system, along(slope, length), command)
-        summed = [a + (k * weight if weight else k) for a, k in zip(summed, slope, strict=True)]
+    half = h * 0.5
+    k1 = rates(system, state, command)
+    k2 = rates(system, along(k1, half), command)
+    summed = [a + k * 2.0 for a, k in zip(k1, k2, strict=True)]
+    k3 = rates(system, along(k2, half), command)
+    summed = [a + k * 2.0 for a, k in zip(summed, k3, strict=True)]
+    k4 = rates(system, along(k3, h), command)
+    summed = [a + k for a, k in zip(summed, k4, strict=True)]
     return along(summed, h * (1 / 6))
 
 
 def energy(system: System, state: Numbers) -> Number:
-    """Of the springs, the couplings, the constant loads and the free masses (J)."""
+    """Return the share of its room that each link, and a stage's position and speed, uses."""
     s, p, _ = system
-    u, v = extensions(system, state), state[s.size :]
+    u = extensions(system, state)
+    v = state[s.size :]
     parts = [spring_energy(system, i, u[i]) for i in range(s.cells)]
     parts += [k * x * x * 0.5 for k, x in zip(p.coupling, u[s.cells :], strict=False)]
     for i, (force, exponent) in enumerate(zip(p.repulsion, p.exponent, strict=True)):
         closeness = power(_gap(system, i, u[s.cells + i]), 1.0 - exponent)
         parts.append(force * closeness / (p.inverse_spacing[i] * (exponent - 1.0)))
-    loads = [(j, x) for j in range(s.free) for x in _weight(system, j)]
-    loads += [(s.driven, x) for x in p.preload if not s.stage]
+    loads = [(j, weight) for j in range(s.free) for weight in _weight(system, j)]
+    if not s.stage:
+        loads += [(s.driven, preload) for preload in p.preload]
     parts += [-(load * combined(s.places[j].tolist(), state)) for j, load in loads]
     for speed, inverse_mass in zip(v, p.inverse_mass, strict=False):
         parts.append(speed * speed * 0.5 / inverse_mass)
@@ -238,15 +275,17 @@ def energy(system: System, state: Numbers) -> Number:
 
 
 def stage_position(system: System, state: Numbers) -> Number:
-    """Where the command has put the stage (m), from where it rests in the all-zeros state."""
+    """Return the stage's commanded position (m), from where it rests with all bits 0."""
     s, p, _ = system
     path = s.places[-1].tolist()
-    wells = [delta0 for on, delta0 in zip(path, p.delta0, strict=False) if on]
-    return total([combined(path, state), *wells, *(-x for x in p.sag)])
+    wells = [delta0 for on_path, delta0 in zip(path, p.delta0, strict=False) if on_path]
+    from_barriers = combined(path, state)
+    less_sag = [-sag for sag in p.sag]
+    return total([from_barriers, *wells, *less_sag])
 
 
 def stroke_uses(system: System, state: Numbers) -> list[Number]:
-    """For each gauge, the share of the room from rest to its limit that `state` takes."""
+    """Return the share of its room that each elastic link uses, then a stage's travel and speed."""
     s, p, _ = system
     readings = extensions(system, state)
     if s.stage:
@@ -258,8 +297,9 @@ def stroke_uses(system: System, state: Numbers) -> list[Number]:
 
 
 def load_uses(system: System, state: Numbers) -> list[Number]:
-    """Each spring's elastic force past either well, as a share of its `max_load`."""
-    p, uses = system.p, []
+    """Return each spring's elastic force past either well, as a share of its `max_load`."""
+    p = system.p
+    uses = []
     for i, inverse_max_load in enumerate(p.inverse_max_load):
         u = state[i]
         share = spring_force(system, i, u) * inverse_max_load
@@ -268,6 +308,8 @@ def load_uses(system: System, state: Numbers) -> list[Number]:
 
 
 def limit_uses(system: System, state: Numbers) -> list[Number]:
-    """One number for each gauge, which is above 1 where a limit is broken."""
-    strokes, loads = stroke_uses(system, state), load_uses(system, state)
-    return [*map(larger, strokes, loads), *strokes[len(loads) :]]
+    """Return the utilisation of each limit, in the order of `stroke_uses`. Above 1 it is broken."""
+    strokes = stroke_uses(system, state)
+    loads = load_uses(system, state)
+    springs = [larger(stroke, load) for stroke, load in zip(strokes, loads, strict=False)]
+    return springs + strokes[len(springs) :]

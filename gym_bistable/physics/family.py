@@ -19,22 +19,30 @@ VARIED = [key for key in ("delta0", "delta1", "scale", *keys_with(CARRIED)) if k
 # A policy sees each range as ± this. At ±1, critics learn to tell episodes apart, and little else.
 SHOWN = 0.05
 _FASTER_WHEN_LOW = ("mass", "inner_mass", "lag")
+# A member must have exactly these values of the family's chain.
+_FIXED_SETTINGS = ("dt", "position_tolerance", "velocity_tolerance", "max_command")
 
 
 def checked_ranges(vary: object, cells: int) -> dict[str, list[float]]:
-    """A name is a key, for one value in all cells, or a key and a cell's number: "mass_2"."""
+    """Check the user's `vary`, for a chain of that many `cells`, and return each `[low, high]`.
+
+    A name is a key such as "mass", for one value in all cells, or "mass_2" for the second cell's.
+    """
     if not isinstance(vary, Mapping):
         raise InputError(f"vary gives names their ranges, as {{'eta': (0.5, 6)}}, not {vary!r}")
     for name in vary:
         key, cell = split_name(str(name))
-        if key not in VARIED or not (cell is None or (key in CELL_KEYS and cell < cells)):
+        is_cell_valid = cell is None or (key in CELL_KEYS and cell < cells)
+        if key not in VARIED or not is_cell_valid:
             raise InputError(
                 f"vary takes {', '.join(VARIED)}, or a cell's own, from mass_1 to mass_{cells}, "
                 f"not {name!r}"
             )
         if cell is not None and key in vary:
             raise InputError(f"vary has both {key} and {name}: give a range for each cell")
-    ranges = {name: list(numbers(f"the range of {name}", x, 2, 2)) for name, x in vary.items()}
+    ranges = {}
+    for name, ends in vary.items():
+        ranges[name] = list(numbers(f"the range of {name}", ends, fewest=2, most=2))
     for name, (low, high) in ranges.items():
         if not low < high:
             raise InputError(f"the range of {name} must rise, not go from {low:g} to {high:g}")
@@ -42,81 +50,100 @@ def checked_ranges(vary: object, cells: int) -> dict[str, list[float]]:
 
 
 def value_of(chain: Chain, name: str) -> float:
-    """NaN if the name is for all cells, and they differ."""
+    """Return the value in `chain` of a parameter such as "mass" or "mass_2".
+
+    It is NaN if the name covers cells that differ, or if the spring's law has no such parameter.
+    """
     key, cell = split_name(name)
     if key not in CELL_KEYS:
         return float(getattr(chain, key) or 0.0)
     if key in ("delta0", "delta1", "stiffness"):
-        values = [getattr(x.law, key) if isinstance(x.law, Cubic) else np.nan for x in chain.parts]
+        laws = [part.law for part in chain.parts]
+        values = [getattr(law, key) if isinstance(law, Cubic) else np.nan for law in laws]
     else:
         values = [getattr(part, key) for part in chain.parts]
-    return float(values[cell or 0]) if cell is not None or len({*values}) == 1 else np.nan
+    if cell is not None:
+        return float(values[cell])
+    return float(values[0]) if len(set(values)) == 1 else np.nan
 
 
 class Family:
-    """Every member has the step and the success rule of `chain`. Values are (V,) or (V, K)."""
+    """The chains that differ from `chain` only in V parameters, each within a range.
+
+    Every member has the control step and the success rule of `chain`. The `values` of the
+    parameters are in the order of `names`, with the shape (V,) for one member or (V, K) for K.
+    """
 
     def __init__(self, chain: Chain, vary: Ranges) -> None:
-        self.chain, self.names = chain, list(vary)
-        self.low, self.high = np.array([*vary.values()], float).T
+        """Take the chain to start from, and the `(low, high)` of each parameter that varies."""
+        self.chain = chain
+        self.names = list(vary)
+        self.low, self.high = np.array(list(vary.values()), float).T
 
     def member(self, values: Floats) -> Chain:
-        chain, changes = self.chain, {key: getattr(self.chain, key) for key in NUMERICAL}
-        cells: list[dict[str, Any]] = [{} for _ in chain.parts]
-        for (key, cell), value in zip(map(split_name, self.names), values.tolist(), strict=True):
-            if cell is None and (key in SHARED_KEYS or key not in CELL_KEYS):
-                changes[key] = value
-            else:
-                for own in cells if cell is None else [cells[cell]]:
-                    own[key] = value
-        if any(cells):
-            pairs = zip(chain.as_cells, cells, strict=True)
-            chain = chain.replace(cells=[dataclasses.replace(x, **own) for x, own in pairs])
-        return chain.replace(**changes)
+        """Build the member that has these `values` (V,)."""
+        chain = self.chain
+        chain_changes = {key: getattr(chain, key) for key in NUMERICAL}
+        cell_changes: list[dict[str, Any]] = [{} for _ in chain.parts]
+        for name, value in zip(self.names, values.tolist(), strict=True):
+            key, cell = split_name(name)
+            if cell is not None:
+                cell_changes[cell][key] = value
+            elif key in SHARED_KEYS or key not in CELL_KEYS:
+                chain_changes[key] = value
+            else:  # a key that only cells take, such as "scale"
+                for changes in cell_changes:
+                    changes[key] = value
+        if any(cell_changes):
+            pairs = zip(chain.as_cells, cell_changes, strict=True)
+            cells = [dataclasses.replace(old, **changes) for old, changes in pairs]
+            chain = chain.replace(cells=cells)
+        return chain.replace(**chain_changes)
 
     def sample(self, count: int, seed: int) -> list[Chain]:
+        """Draw `count` members, uniformly within the ranges."""
         draws = np.random.default_rng(seed).uniform(self.low, self.high, (count, len(self.low)))
         return [self.member(values) for values in np.atleast_2d(draws)]
 
     def values_of(self, chain: Chain) -> Floats:
+        """Return the values (V,) that the varied parameters have in `chain`."""
         return np.array([value_of(chain, name) for name in self.names])
 
     def has(self, chain: Chain) -> bool:
-        """How long it may take, and must hold, is left open."""
-        values = self.values_of(chain) if chain.n == self.chain.n else self.low * np.nan
-        if not (abs(self.scaled(values)) <= SHOWN + 1e-9).all():
+        """Return whether `chain` is in the family, ignoring `max_steps` and `hold_time`."""
+        if chain.n != self.chain.n:
             return False
-        twin, keys = (
-            self.member(values),
-            ("dt", "position_tolerance", "velocity_tolerance", "max_command"),
-        )
+        values = self.values_of(chain)
+        is_in_range = abs(self.scaled(values)) <= SHOWN + 1e-9
+        if not is_in_range.all():
+            return False
+        member = self.member(values)
         return (
-            twin.structure == chain.structure
-            and np.allclose(twin.model.params, chain.model.params, 1e-9, 0)
-            and all(getattr(twin, key) == getattr(chain, key) for key in keys)
+            member.structure == chain.structure
+            and np.allclose(member.model.params, chain.model.params, rtol=1e-9, atol=0)
+            and all(getattr(member, key) == getattr(chain, key) for key in _FIXED_SETTINGS)
         )
 
     def scaled(self, values: Floats) -> Floats:
-        """As a policy sees them. The names go last."""
+        """Scale `values` to ±`SHOWN` for the observation. The result is (V,) or (K, V)."""
         return SHOWN * (2 * (values.T - self.low) / (self.high - self.low) - 1)
 
     @cached_property
     def middle(self) -> Chain:
-        """It has every term that a member needs."""
-        return self.member((self.low + self.high) / 2 + 1e-9 * (self.high - self.low))
+        """The member in the middle of the ranges, which has every term that a member needs."""
+        # Without this offset, a range that is centred on zero would switch its term off.
+        offset = 1e-9 * (self.high - self.low)
+        return self.member((self.low + self.high) / 2 + offset)
 
     @cached_property
     def corners(self) -> list[Chain]:
         """The members at the low ends, at the high ends, and with the fastest motion."""
-        flipped = [split_name(name)[0] in _FASTER_WHEN_LOW for name in self.names]
+        is_faster_when_low = [split_name(name)[0] in _FASTER_WHEN_LOW for name in self.names]
+        fastest = np.where(is_faster_when_low, self.low, self.high)
         try:
-            ends = self.low, self.high, np.where(flipped, self.low, self.high)
-            corners = [self.member(np.asarray(values)) for values in ends]
-            for chain in corners:
-                for state in filter(self._exists, ("0" * chain.n, "1" * chain.n)):
-                    chain.rest(state)
-                if bool(chain.lag) != bool(self.middle.lag):
-                    raise InputError("a lag must stay above 0")
+            corners = [self.member(values) for values in (self.low, self.high, fastest)]
+            for corner in corners:
+                self._check_corner(corner)
         except InputError as error:
             raise InputError(f"at an end of vary's ranges, {error}") from None
         for name, value in zip(self.names, self.values_of(corners[1]), strict=True):
@@ -124,11 +151,16 @@ class Family:
                 raise InputError(f"this chain has no {name} to vary")
         return corners
 
-    def _exists(self, state: str) -> bool:
-        return bool(self.chain.model.exist([state])[0])
+    def _check_corner(self, corner: Chain) -> None:
+        """Refuse a member that loses the all-zeros state, the all-ones state or the stage's lag."""
+        for state in ("0" * corner.n, "1" * corner.n):
+            if self.chain.model.exist([state])[0]:
+                corner.rest(state)  # raises if the state has no equilibrium
+        if bool(corner.lag) != bool(self.middle.lag):
+            raise InputError("a lag must stay above 0")
 
     def params(self, values: Floats) -> Floats:
-        """Those (P, K) of `middle`'s model."""
+        """Return the coefficients (P, K) of the members `values` (V, K), for `middle.model`."""
         model = self.middle.model
         known = [i for i, name in enumerate(self.names) if model.takes(name)]
         params = model.variants([self.names[i] for i in known], values[known])

@@ -11,14 +11,20 @@ GROUND = -1  # the wall or the frame, in the place of a mass's index
 
 
 class Mass(NamedTuple):
-    """Of that `cell`. An `inner` mass rides in a carrier, so it feels neither drag nor friction."""
+    """A mass, which belongs to `cell`.
+
+    An `inner` mass rides in a carrier, so it feels neither drag nor friction.
+    """
 
     cell: int
     inner: bool = False
 
 
 class Link(NamedTuple):
-    """Its extension grows as the mass `far` moves on from `near`. It has that `cell`'s values."""
+    """A spring or a coupling between the masses `near` and `far`, with the parameters of `cell`.
+
+    Its extension is the displacement of `far` less that of `near`.
+    """
 
     near: int
     far: int
@@ -26,9 +32,10 @@ class Link(NamedTuple):
 
 
 class Topology(NamedTuple):
-    """The drive acts on the mass `driven`. A stage is the last of `masses`, or one past them.
+    """The masses of a chain, and the links that join them.
 
-    Each cell has one spring. Inner masses come after the others.
+    Each cell has one spring. Inner masses come after the others. The drive acts on the mass with
+    the index `driven`. A stage is the last of `masses`, or has the index after them.
     """
 
     masses: Sequence[Mass]
@@ -39,49 +46,68 @@ class Topology(NamedTuple):
 
 def series(n: int, terms: Collection[str]) -> Topology:
     """Each spring leads from the wall, or from the mass before, to its own mass."""
-    springs = [Link(*ends, cell) for cell, ends in enumerate(pairwise([GROUND, *range(n)]))]
-    return Topology([Mass(i) for i in range(n)], springs, [], driven=n - 1)
+    masses = [Mass(i) for i in range(n)]
+    springs = _joined([GROUND, *range(n)])
+    return Topology(masses, springs, couplings=[], driven=n - 1)
 
 
 def mass_in_mass(n: int, terms: Collection[str]) -> Topology:
     """Each spring holds a mass inside a carrier. Couplings join the carriers, and any stage."""
     masses = [Mass(i) for i in range(n)] + [Mass(i, inner=True) for i in range(n)]
-    row = [*range(n), 2 * n] if "stage" in terms else [*range(n)]
-    return Topology(masses, [Link(i, n + i, i) for i in range(n)], _joined(row), driven=row[-1])
+    springs = [Link(near=i, far=n + i, cell=i) for i in range(n)]
+    row = list(range(n))
+    if "stage" in terms:
+        row.append(len(masses))
+    return Topology(masses, springs, couplings=_joined(row), driven=row[-1])
 
 
 def lattice(n: int, terms: Collection[str]) -> Topology:
     """Each spring holds a mass to the frame. Couplings join the masses, any stage and the frame."""
-    row = [*range(n + ("stage" in terms))]
-    couplings = _joined(row) + [Link(GROUND, 0, 0)] * ("far_end" not in terms)
-    springs = [Link(GROUND, i, i) for i in range(n)]
-    return Topology([Mass(i) for i in range(n)], springs, couplings, driven=row[-1])
+    masses = [Mass(i) for i in range(n)]
+    springs = [Link(near=GROUND, far=i, cell=i) for i in range(n)]
+    row = list(range(n))
+    if "stage" in terms:
+        row.append(len(masses))
+    couplings = _joined(row)
+    if "far_end" not in terms:  # it has its default, "fixed"
+        couplings.append(Link(near=GROUND, far=0, cell=0))
+    return Topology(masses, springs, couplings, driven=row[-1])
 
 
 def table(n: int, terms: Collection[str]) -> Topology:
     """Each spring holds a mass to the stage. Couplings may join the masses."""
-    couplings = _joined(range(n)) if {"coupling", "magnets"} & {*terms} else []
-    springs = [Link(n, i, i) for i in range(n)]
-    return Topology([Mass(i) for i in range(n)], springs, couplings, driven=n)
+    masses = [Mass(i) for i in range(n)]
+    stage = len(masses)
+    springs = [Link(near=stage, far=i, cell=i) for i in range(n)]
+    is_coupled = "coupling" in terms or "magnets" in terms
+    couplings = _joined(range(n)) if is_coupled else []
+    return Topology(masses, springs, couplings, driven=stage)
 
 
 def _joined(row: Sequence[int]) -> list[Link]:
-    """A coupling from each mass to the next."""
+    """Return a link from each mass in `row` to the next."""
     return [Link(near, far, cell) for cell, (near, far) in enumerate(pairwise(row))]
 
 
 class Layout(NamedTuple):
-    """Beside the keys that every chain has, it takes those of these `owners` in `PARAMETERS`."""
+    """A way to join cells into a chain.
+
+    Attributes:
+        topology: The function that lists its masses and links.
+        owners: The owners in `PARAMETERS` whose keys it takes, beside those of every chain.
+        format: The first version of the file format that has it.
+        drives: The drives that can move it.
+    """
 
     topology: Callable[[int, Collection[str]], Topology]
     owners: Collection[str]
-    format: int  # the first version of our files that has it
+    format: int
     drives: Collection[str] = ("force", "stage")
 
 
 LAYOUTS = {
-    "series": Layout(series, ("series",), format=1),
-    "mass-in-mass": Layout(mass_in_mass, ("inner mass", "coupling"), format=2),
-    "lattice": Layout(lattice, ("lattice", "coupling", "magnets"), format=3),
-    "table": Layout(table, ("coupling", "magnets"), format=3, drives=("stage",)),
+    "series": Layout(series, owners=("series",), format=1),
+    "mass-in-mass": Layout(mass_in_mass, owners=("inner mass", "coupling"), format=2),
+    "lattice": Layout(lattice, owners=("lattice", "coupling", "magnets"), format=3),
+    "table": Layout(table, owners=("coupling", "magnets"), format=3, drives=("stage",)),
 }

@@ -23,6 +23,8 @@ Check = Callable[[str, Any], Any]  # from a key and a value to that value in its
 
 
 class Trait(Flag):
+    """A way in which the package treats a parameter."""
+
     TERM = auto()  # the equations get it as it is: `p.key` has a value for each of its owners
     OPTIONAL = auto()  # at its default in every cell, it is left out of `Structure.terms`
     SPREAD = auto()  # it errs on a bench
@@ -33,20 +35,24 @@ class Trait(Flag):
 
 
 TERM, OPTIONAL, SPREAD, FITTED, LOSS, CARRIED, UNBIASED = Trait
-_ELEMENT = TERM | SPREAD | FITTED | CARRIED
+_ELEMENT = TERM | SPREAD | FITTED | CARRIED  # the traits of an ordinary mechanical element
 _DAMPER = _ELEMENT | LOSS
 
 
 class Parameter(NamedTuple):
-    """`default` is what the model takes where neither a cell nor its chain has a value.
+    """One key of a chain or of a cell.
 
-    | `owner` | it belongs to |
-    |---|---|
-    | "law" | a cell's spring, and only a cell can give it |
-    | "spring", "mass" and the other `_PARTS` | that part of a cell; a chain gives the default |
-    | "force", "stage", or a layout's name | a chain with that drive, or that layout |
-    | "chain" | every chain |
-    | "shape" | a curve's error, which only trials and `fit` set: see `equations.reshaped` |
+    Attributes:
+        owner: What the key belongs to. "law" is a spring's law, which only a cell can give. One of
+            `_PARTS`, such as "mass", is that part of a cell, for which the chain gives a default.
+            "force", "stage" or the name of a layout is a chain with that drive or layout, and
+            "chain" is every chain. "shape" is an error of a curve, which only trials and `fit`
+            set: see `equations.reshaped`.
+        unit: The SI unit, or "" if there is none.
+        check: The function that validates a value, and returns it in its proper type.
+        default: What the model takes if neither the cell nor its chain has a value.
+        traits: How the package treats it.
+        format: The first version of the file format that has it.
     """
 
     owner: str
@@ -54,23 +60,26 @@ class Parameter(NamedTuple):
     check: Check
     default: Any = None
     traits: Trait = Trait(0)
-    format: int = 2  # the first version of our files that has it
+    format: int = 2
 
 
-_positive, _not_negative = real, partial(real, zero_ok=True)
+_positive = real
+_not_negative = partial(real, zero_ok=True)
 
 
 def _signed(key: str, value: Any) -> float:
-    negative = isinstance(value, Real) and value < 0
-    return -real(key, -value) if negative else real(key, value, zero_ok=True)
+    """Check a finite number of either sign."""
+    if isinstance(value, Real) and value < 0:
+        return -_positive(key, -value)
+    return _not_negative(key, value)
 
 
 def _interval(key: str, value: Any) -> tuple[float, ...]:
-    return numbers(key, value, 2, 2, infinite_ok=True)
+    return numbers(key, value, fewest=2, most=2, infinite_ok=True)
 
 
 def _travel(key: str, value: Any) -> tuple[float, float]:
-    low, high = numbers(key, value, 2, 2)
+    low, high = numbers(key, value, fewest=2, most=2)
     if not low <= 0 <= high or low == high:
         raise InputError(
             f"travel = [{low:g}, {high:g}] must include 0, where the stage rests in all zeros"
@@ -79,6 +88,7 @@ def _travel(key: str, value: Any) -> tuple[float, float]:
 
 
 def _count(most: int) -> Check:
+    """Make a check for a whole number from 1 to `most`."""
     return lambda key, value: whole(key, value, 1, most)
 
 
@@ -89,8 +99,11 @@ def _flag(key: str, value: Any) -> bool:
 
 
 def _word(choices: Collection[str]) -> Check:
+    """Make a check for one of `choices`, which ignores case and takes "_" or a space for "-"."""
+
     def check(key: str, value: Any) -> str:
-        word = "-".join(str(value).lower().replace("_", " ").split())
+        pieces = str(value).lower().replace("_", " ").split()
+        word = "-".join(pieces)
         if word not in choices:
             raise InputError(f"{key} must be {' or '.join(map(repr, choices))}, not {value!r}")
         return word
@@ -99,7 +112,7 @@ def _word(choices: Collection[str]) -> Check:
 
 
 def fields_of(kind: Any) -> Check:
-    """For an instance of that dataclass, or a table of its fields."""
+    """Make a check that takes an instance of the dataclass `kind`, or a dict of its fields."""
 
     def check(key: str, value: Any) -> Any:
         if isinstance(value, kind):
@@ -172,6 +185,7 @@ PARAMETERS = {
 }
 
 _PARTS = ("spring", "mass", "inner mass", "coupling", "magnets")
+# The keys that a cell may set, and for which its chain gives the default.
 SHARED_KEYS = tuple(key for key, row in PARAMETERS.items() if row.owner in _PARTS)
 CELL_KEYS = tuple(key for key, row in PARAMETERS.items() if row.owner in ("law", *_PARTS))
 SHAPE_KEYS = tuple(key for key, row in PARAMETERS.items() if row.owner == "shape")
@@ -179,6 +193,7 @@ PER_CELL = CELL_KEYS + SHAPE_KEYS
 
 
 def keys_with(traits: Trait) -> list[str]:
+    """List the keys that have all of these `traits`."""
     return [key for key, row in PARAMETERS.items() if traits in row.traits]
 
 
@@ -189,10 +204,17 @@ def biasing_keys() -> list[str]:
 
 
 def split_name(name: str) -> tuple[str, int | None]:
-    """A name is a key, and for one cell's own value its number from 1. "mass_2" is "mass" and 1."""
+    """Split a parameter's name into its key and the index of its cell.
+
+    Names count cells from 1, so "mass_2" gives `("mass", 1)`. "mass" gives `("mass", None)`.
+    """
     match = re.fullmatch("(.*)_([1-9][0-9]?)", name)
-    return (match[1], int(match[2]) - 1) if match else (name, None)
+    if match is None:
+        return name, None
+    key, number = match.groups()
+    return key, int(number) - 1
 
 
 def checked(key: str, value: Any) -> Any:
+    """Return `value` in the proper type for `key`, or raise an `InputError` that names the key."""
     return PARAMETERS[key].check(key, value)

@@ -1,4 +1,8 @@
-"""A chain's own forces, times and frequencies, and the numerical settings that follow from them."""
+"""A chain's own forces, times and frequencies, and the numerical settings that follow from them.
+
+A *swing* is the motion of a spring while it is written. The estimates here are rules of thumb, and
+the plain numbers in them are margins.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,15 +18,24 @@ from gym_bistable.physics.laws import Cubic, Curve, Magnets
 from gym_bistable.physics.layouts import Mass
 from gym_bistable.physics.structure import Structure
 
+_OVERSHOOT = 4  # a sudden force swings a cubic spring out to where it bears this many times as much
+_ROUND_UP = 1.3  # the largest factor by which rounding may raise a setting
+_STEPS_PER_SWING = 8  # the control steps that it takes to shape a swing
+_MOST_CHOSEN_STEPS = 5000
+
 
 def _rounded(value: float) -> float:
-    """The nearest of 1, 2 and 5 times a power of ten, and never 30% above `value`."""
-    power = math.floor(math.log10(1.3 * value))
-    return max(x for m in (0.5, 1, 2, 5) if (x := float(f"{m}e{power}")) <= 1.3 * value)
+    """Return the largest of 1, 2 or 5 times a power of ten that is at most 30% above `value`."""
+    ceiling = _ROUND_UP * value
+    exponent = math.floor(math.log10(ceiling))
+    candidates = [float(f"{digit}e{exponent}") for digit in (0.5, 1, 2, 5)]
+    return max(candidate for candidate in candidates if candidate <= ceiling)
 
 
 @dataclass(frozen=True)
 class Scales:
+    """Estimates of how a chain with this structure, these cells and this drive moves."""
+
     structure: Structure
     parts: Sequence[Part]
     drive: Drive
@@ -33,19 +46,19 @@ class Scales:
 
     @cached_property
     def masses(self) -> Floats:
-        """Of the masses that are free (kg)."""
+        """The mass (kg) of each body that moves freely."""
         return np.array([self._mass(mass) for mass in self.structure.free_masses])
 
     @property
-    def _moved(self) -> list[Mass]:
+    def _moved_masses(self) -> list[Mass]:
         """The mass that each spring has to move."""
         topology = self.structure.topology
         return [topology.masses[spring.far] for spring in topology.springs]
 
     @cached_property
     def moved_mass(self) -> float:
-        """What a spring has to move, on average (kg)."""
-        return _mean([self._mass(mass) for mass in self._moved])
+        """The average mass (kg) that a spring has to move."""
+        return _mean([self._mass(mass) for mass in self._moved_masses])
 
     @property
     def drive_force(self) -> float:
@@ -60,128 +73,170 @@ class Scales:
     @cached_property
     def _swing(self) -> tuple[float, float]:
         """The usual force (N) in a spring that is being written, and how far (m) it moves."""
-        if not self.structure.limits and all(isinstance(p.law, Cubic) for p in self.parts):
-            k = _mean([p.scale * p.law.constants[0] for p in self.parts])
+        is_all_cubic = all(isinstance(part.law, Cubic) for part in self.parts)
+        if is_all_cubic and not self.structure.limits:
+            k = _mean([_strength(part) for part in self.parts])
             return self.drive_force, (self.drive_force / k) ** (1 / 3)
-        switching = _mean([float(np.abs(p.switching_fields - p.bias).mean()) for p in self.parts])
-        borne = min(float(np.abs(p.load(self.working_range(p)) - p.bias).min()) for p in self.parts)
-        force = min(self.drive_force, math.sqrt(switching * borne))
-        return force, _mean([p.spacing for p in self.parts])
+
+        # Otherwise the force lies between what flips a spring and what the weakest one can bear.
+        switching_forces = []
+        bearable_forces = []
+        for part in self.parts:
+            switching_forces.append(float(np.abs(part.switching_fields - part.bias).mean()))
+            end_loads = part.load(self.working_range(part))
+            bearable_forces.append(float(np.abs(end_loads - part.bias).min()))
+        geometric_mean = math.sqrt(_mean(switching_forces) * min(bearable_forces))
+        force = min(self.drive_force, geometric_mean)
+        return force, _mean([part.spacing for part in self.parts])
 
     @property
     def usual_force(self) -> float:
-        return self._swing[0]
+        """The usual force (N) in a spring that is being written."""
+        force, _ = self._swing
+        return force
 
     @property
     def swing_time(self) -> float:
-        """The time (s) that inertia asks for one swing."""
+        """The time (s) that one swing takes against inertia alone."""
         force, length = self._swing
         return math.sqrt(self.moved_mass * length / force)
 
     @property
     def natural_damping(self) -> float:
-        """Where drag rivals inertia (kg/s)."""
+        """The damping (kg/s) at which drag rivals inertia."""
         return self.moved_mass / self.swing_time
 
     @property
     def _creep_time(self) -> float:
-        """The time (s) that drag asks for one swing."""
+        """The time (s) that one swing takes against drag alone."""
         force, length = self._swing
-        pairs = zip(self.parts, self._moved, strict=True)
-        drag = _mean([p.dashpot + (0.0 if mass.inner else p.eta) for p, mass in pairs])
-        return drag * length / force
+        dampings = []
+        for part, mass in zip(self.parts, self._moved_masses, strict=True):
+            drag = 0.0 if mass.inner else part.eta
+            dampings.append(part.dashpot + drag)
+        return _mean(dampings) * length / force
 
     @property
     def usual_time(self) -> float:
-        """About how long (s) a write takes."""
-        length, n = self._swing[1], len(self.parts)
+        """The usual duration (s) of a write."""
+        _, length = self._swing
+        n = len(self.parts)
         time = self.swing_time + self._creep_time / 3
         if not self.structure.limits:
             return 0.5 * n**2 * time
         return max(0.7 * n**2 * time, 2 * n * time, n * length / self.drive.max_speed)
 
     def working_range(self, part: Part) -> Floats:
-        """A sudden full force overshoots to where a cubic bears four times that force."""
-        return np.clip(part.reach(4 * self.drive_force, part.bias), *part.bounds)
+        """Return the lowest and highest deformation (m) that a sudden full force gives `part`."""
+        overshoots = part.reach(_OVERSHOOT * self.drive_force, about=part.bias)
+        low, high = part.bounds
+        return np.clip(overshoots, low, high)
 
-    def _fastest(self, across_links: Sequence[float]) -> float:
-        """Gershgorin's bound on the eigenvalues of the links' stiffness, or damping, over mass."""
-        s = self.structure
-        touching = np.abs(s.stretches @ s.incidence)[:, : s.free] * np.array(across_links)[:, None]
-        each = np.maximum(4 * touching.max(axis=0), 2 * touching.sum(axis=0)) / self.masses
-        return float(each.max(initial=0.0))
+    def _eigenvalue_bound(self, link_values: Sequence[float]) -> float:
+        """Bound the eigenvalues of stiffness, or damping, over mass, by Gershgorin's theorem.
 
-    def _frequency(self, springs: Sequence[float], gap: float) -> float:
-        couplings = (p.coupling_stiffness(gap) for p in self._coupled)
-        return math.sqrt(self._fastest([*springs, *couplings]))
+        `link_values` has the stiffness or the damping of each spring, and then of each coupling.
+        """
+        structure = self.structure
+        # Entry (link, mass) is 1 if that link touches that free mass, and otherwise 0.
+        touches = np.abs(structure.stretches @ structure.incidence)[:, : structure.free]
+        on_masses = touches * np.array(link_values)[:, None]
+        bounds = np.maximum(4 * on_masses.max(axis=0), 2 * on_masses.sum(axis=0)) / self.masses
+        return float(bounds.max(initial=0.0))
+
+    def _frequency(self, spring_stiffnesses: Sequence[float], gap: float) -> float:
+        """Bound the angular frequency (1/s), with any magnets `gap` spacings apart."""
+        couplings = [part.coupling_stiffness(gap) for part in self._coupled]
+        return math.sqrt(self._eigenvalue_bound([*spring_stiffnesses, *couplings]))
 
     def highest_frequency(self, margin: float) -> float:
-        """The angular frequency (1/s) to integrate, with starts up to `margin` past the wells."""
-        widest = max(max(map(abs, p.law.wells)) for p in self.parts)
+        """Return the highest angular frequency (1/s), for starts up to `margin` (m) past a well."""
+        stiffnesses = [self._highest_stiffness(part, margin) for part in self.parts]
+        return self._frequency(stiffnesses, gap=Magnets.CLOSEST)
 
-        def steepest(p: Part) -> float:
-            if isinstance(p.law, Curve):
-                u = np.subtract(p.law.extensions, p.law.barrier)
-                return float(np.abs(p.slope(u)).max())
-            k = p.scale * p.law.constants[0]
-            if not isinstance(p.law, Cubic):
-                return max(k, -float(p.slope(0.0)))
-            overshoot = (4 * self.drive_force / k) ** (1 / 3)
-            swing = widest + max(overshoot, min(margin, 10 * widest))
-            if self.structure.limits:
-                swing = min(swing, 1.5 * float(np.abs(p.bounds).max()))
-            return 3 * k * swing * swing
+    def _highest_stiffness(self, part: Part, margin: float) -> float:
+        """Return the greatest magnitude of stiffness (N/m) that a spring is expected to reach."""
+        if isinstance(part.law, Curve):
+            knots = np.subtract(part.law.extensions, part.law.barrier)
+            return float(np.abs(part.slope(knots)).max())
+        k = _strength(part)
+        if not isinstance(part.law, Cubic):  # a truss is steepest far out, or on its barrier
+            return max(k, -float(part.slope(0.0)))
+        overshoot = (_OVERSHOOT * self.drive_force / k) ** (1 / 3)
+        furthest = self._furthest_well + max(overshoot, min(margin, 10 * self._furthest_well))
+        if self.structure.limits:
+            furthest = min(furthest, 1.5 * float(np.abs(part.bounds).max()))
+        return 3 * k * furthest * furthest
 
-        return self._frequency([steepest(p) for p in self.parts], Magnets.CLOSEST)
+    @cached_property
+    def _furthest_well(self) -> float:
+        """The greatest distance (m) from any spring's barrier to one of its wells."""
+        return max(abs(well) for part in self.parts for well in part.law.wells)
 
     @cached_property
     def stiffening(self) -> float:
         """The frequency (1/s) for each metre of deformation: only cubics stiffen without end."""
-        cubics = [
-            3 * p.scale * p.law.constants[0] if isinstance(p.law, Cubic) else 0.0
-            for p in self.parts
+        springs = [
+            3 * part.scale * part.law.stiffness if isinstance(part.law, Cubic) else 0.0
+            for part in self.parts
         ]
-        return math.sqrt(self._fastest(cubics + [0.0] * len(self._coupled)))
+        couplings = [0.0] * len(self._coupled)
+        return math.sqrt(self._eigenvalue_bound(springs + couplings))
 
     @property
     def damping_rate(self) -> float:
         """A bound (1/s) on how fast drag and dashpots change a velocity."""
-        dashpots = [p.dashpot for p in self.parts] + [p.coupling_dashpot for p in self._coupled]
-        dragged = [self.parts[i] for i in self.structure.cells_of("mass")]
-        drag = max((p.eta / p.mass for p in dragged), default=0.0)
-        return drag + self._fastest(dashpots)
+        dashpots = [part.dashpot for part in self.parts]
+        dashpots += [part.coupling_dashpot for part in self._coupled]
+        dragged = [self.parts[cell] for cell in self.structure.cells_of("mass")]
+        drag_rate = max((part.eta / part.mass for part in dragged), default=0.0)
+        return drag_rate + self._eigenvalue_bound(dashpots)
 
     def dt(self) -> float:
-        """Short enough to shape a swing, and to calm the fastest mode that a write excites."""
-        springs = [p.slope(self.working_range(p)).max() for p in self.parts]
-        working = self._frequency(springs, 2 * Magnets.CLOSEST)
-        return _rounded(min(self.swing_time / 8, 2 / working if working else math.inf))
+        """Choose a control step (s) that can shape a swing, and calm the fastest excited mode."""
+        stiffnesses = [part.slope(self.working_range(part)).max() for part in self.parts]
+        frequency = self._frequency(stiffnesses, gap=2 * Magnets.CLOSEST)
+        for_swing = self.swing_time / _STEPS_PER_SWING
+        for_fastest_mode = 2 / frequency if frequency else math.inf
+        return _rounded(min(for_swing, for_fastest_mode))
 
     def position_tolerance(self) -> float:
-        """Well clear of every barrier, turning point and limit."""
-        room = [p.coupling_stroke / 4 for p in self.parts]
-        for p in self.parts:
-            wells = np.array(p.law.wells)
-            room += [*abs(wells) / 4, *abs(wells - p.law.turning_points[::-1]) / 2]
-            room += [*abs(wells - p.bounds) / 2.6]
-        return _rounded(float(min(room)))
+        """Choose a tolerance (m) that is well clear of every barrier, turning point and limit."""
+        candidates = [part.coupling_stroke / 4 for part in self.parts]
+        for part in self.parts:
+            wells = np.array(part.law.wells)
+            nearer_turning_points = part.law.turning_points[::-1]
+            candidates.extend(abs(wells) / 4)
+            candidates.extend(abs(wells - nearer_turning_points) / 2)
+            candidates.extend(abs(wells - part.bounds) / 2.6)
+        return _rounded(float(min(candidates)))
 
     def velocity_tolerance(self, position_tolerance: float, dt: float) -> float:
-        """Half of what swings the softest well by `position_tolerance`. A stage stops from it."""
-        softest = min(float(p.slope(p.law.wells).min()) for p in self.parts)
+        """Choose half the speed (m/s) that swings the softest well by `position_tolerance`.
+
+        With a stage it is also slow enough for the stage to stop within one step of `dt`.
+        """
+        softest = min(float(part.slope(part.law.wells).min()) for part in self.parts)
         speed = position_tolerance * math.sqrt(softest / self.moved_mass) / 2
         if self.structure.stage:
             speed = min(speed, self.drive.limit * dt / 2, self.drive.max_speed / 4)
         return _rounded(speed)
 
     def max_steps(self, dt: float) -> int:
-        """Room for the longest write: with no limit, every spring stretches out and back."""
-        time = 3 * self.usual_time
-        if not self.structure.limits:
+        """Choose enough control steps for the longest write, in whole hundreds from 200 up."""
+        if self.structure.limits:
+            time = 3 * self.usual_time
+        else:  # every spring stretches far out and back
             time = 2 * len(self.parts) ** 2 * (1.5 * self.swing_time + self._creep_time)
-        return 100 * max(2, math.ceil(min(time / dt, 5000) / 100))
+        steps = min(time / dt, _MOST_CHOSEN_STEPS)
+        return 100 * max(2, math.ceil(steps / 100))
+
+
+def _strength(part: Part) -> float:
+    """Return the factor `k` of a spring's force: in N/m³ for a cubic, and in N/m for a truss."""
+    return part.scale * part.law.constants[0]
 
 
 def _mean(values: Sequence[float]) -> float:
-    """Exact where all are equal."""
+    """Return the mean, with no rounding error if all the values are equal."""
     return values[0] + math.fsum(x - values[0] for x in values) / len(values)

@@ -17,7 +17,7 @@ Bits = NDArray[np.float64 | np.bool_]  # as 0 and 1
 
 
 def parse_state(state: object, n: int) -> NDArray[np.bool_]:
-    """The `n` bits of a string such as "010"."""
+    """Return the `n` bits of a string such as "010", or raise an `InputError`."""
     if not isinstance(state, str) or not state or set(state) - {"0", "1"}:
         example = ("01" * n)[:n]
         raise InputError(f"a state is a string of 0s and 1s, such as {example!r}, not {state!r}")
@@ -29,28 +29,42 @@ def parse_state(state: object, n: int) -> NDArray[np.bool_]:
 
 
 def state_of(deformations: Iterable[float]) -> str:
-    """The bits that the signs of the deformations spell."""
+    """Return the state that has bit 1 for each positive deformation, and bit 0 for the others."""
     return "".join("1" if u > 0 else "0" for u in deformations)
 
 
 def flips(*states: str) -> int:
-    """How many bits change on the way through these states."""
-    return sum(x != y for a, b in pairwise(states) for x, y in zip(a, b, strict=True))
+    """Count the bits that change on the way through these states."""
+    count = 0
+    for before, after in pairwise(states):
+        count += sum(old != new for old, new in zip(before, after, strict=True))
+    return count
 
 
 def all_states(n: int) -> list[str]:
+    """List every state of `n` springs, in binary order."""
     return [f"{number:0{n}b}" for number in range(2**n)]
 
 
 def transitions(
     n: int, sample: int | None = None, seed: int = 0, among: Sequence[str] = ()
 ) -> list[Transition]:
-    """Every pair of different states, in order, or `sample` of them without repeats.
+    """List the pairs `(start, target)` of different states.
 
-    The states are all those of `n` springs, unless `among` lists some.
+    Args:
+        n: The number of springs.
+        sample: How many pairs to draw at random, without repeats. By default all are listed.
+        seed: The seed of that draw.
+        among: The states to pair. By default they are all the states of `n` springs.
+
+    Raises:
+        InputError: If there would be more than `MAX_TRANSITIONS` pairs.
     """
-    total = (len(among) or 2**n) * ((len(among) or 2**n) - 1)
-    count = total if sample is None else min(total, whole("sample", sample, 1, MAX_TRANSITIONS))
+    n_states = len(among) or 2**n
+    total = n_states * (n_states - 1)
+    count = total
+    if sample is not None:
+        count = min(total, whole("sample", sample, 1, MAX_TRANSITIONS))
     if count > MAX_TRANSITIONS:
         raise InputError(
             f"{n} springs have {total:,} transitions, and the limit is {MAX_TRANSITIONS:,}: "
@@ -59,11 +73,16 @@ def transitions(
     if count == total:
         return [(start, target) for start, target in permutations(among or all_states(n), 2)]
     generator = random.Random(whole("seed", seed, 0, MAX_SEED))
+
+    def draw_state() -> str:
+        if among:
+            return generator.choice(among)
+        return f"{generator.getrandbits(n):0{n}b}"
+
     chosen: set[Transition] = set()
     while len(chosen) < count:
-        start, target = (
-            generator.choice(among) if among else f"{generator.getrandbits(n):0{n}b}" for _ in "ab"
-        )
+        start = draw_state()
+        target = draw_state()
         if start != target:
             chosen.add((start, target))
     return sorted(chosen)

@@ -2,10 +2,8 @@
 
 A state is S numbers: the *coordinates*, then as many velocities.
 
-| | in order |
-|---|---|
-| coordinates (m) | the extensions of the springs, of the couplings, of the servo, of the anchor |
-| velocities (m/s) | of the free masses, of the stage, of the stage's command |
+- The coordinates (m) are the extensions of the springs, the couplings, the servo and the anchor.
+- The velocities (m/s) are those of the free masses, the stage and the stage's command.
 
 The coordinates' links form a spanning tree of the masses. A coupling that would close a loop has
 no coordinate, since its extension follows from the others.
@@ -24,16 +22,22 @@ from numpy.typing import NDArray
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.layouts import GROUND, LAYOUTS, Link, Mass, Topology
 
-CUBIC, TRUSS, CURVE = "ktc"
+# The letter of each law in `Structure.laws`.
+CUBIC = "k"
+TRUSS = "t"
+CURVE = "c"
 
 
 @dataclass(frozen=True)
 class Structure:
-    """`laws` has a letter for each cell.
+    """The form of a chain's equations, without the values of its parameters.
 
-    `terms` has each optional parameter that is in use, and "stage" and "limits" where they apply.
-    It has "bias" if a curve or one of `parameters.biasing_keys` puts a load on the springs at rest.
-    The kernels leave out the rest.
+    Attributes:
+        layout: A key of `LAYOUTS`.
+        laws: One letter for each cell's spring: `CUBIC`, `TRUSS` or `CURVE`.
+        terms: Each optional parameter that is in use, and "stage" and "limits" where they apply.
+            It has "bias" if a curve or one of `parameters.biasing_keys` puts a load on the springs
+            at rest. The kernels leave out the terms that are not listed.
     """
 
     layout: str
@@ -42,18 +46,22 @@ class Structure:
 
     @cached_property
     def topology(self) -> Topology:
+        """The masses, and the links that join them."""
         return LAYOUTS[self.layout].topology(self.cells, self.terms)
 
     @cached_property
     def cells(self) -> int:
+        """The number of cells."""
         return len(self.laws)
 
     @cached_property
     def stage(self) -> bool:
+        """Whether a stage drives the chain, in place of a force."""
         return "stage" in self.terms
 
     @cached_property
     def limits(self) -> bool:
+        """Whether any spring, coupling or stage has a limit that a motion could break."""
         return "limits" in self.terms
 
     @property
@@ -85,74 +93,93 @@ class Structure:
 
     @cached_property
     def driven(self) -> int:
-        """The mass that a force pushes, or the stage."""
+        """The index of the mass that a force pushes, or of the stage."""
         return self.topology.driven
 
     @cached_property
     def free_masses(self) -> list[Mass]:
-        """Those that obey Newton's law."""
-        return list(self.topology.masses[: self.driven if self.stage else None])
+        """The masses that obey Newton's law, which are all but a stage."""
+        if self.stage:
+            return list(self.topology.masses[: self.driven])
+        return list(self.topology.masses)
 
     @cached_property
     def free(self) -> int:
+        """The number of free masses."""
         return len(self.free_masses)
 
     @property
     def bodies(self) -> int:
-        """How many things a camera could track: the free masses, and any stage."""
+        """The number of things that a camera could track: the free masses, and any stage."""
         return self.free + 1 if self.stage else self.free
 
     # Links.
 
     @cached_property
     def elastic_links(self) -> list[Link]:
+        """The springs, then the couplings."""
         return [*self.topology.springs, *self.topology.couplings]
 
     @cached_property
     def elastic(self) -> int:
+        """The number of springs and couplings."""
         return len(self.elastic_links)
 
     @cached_property
     def gauges(self) -> int:
-        """How many things limits watch: each elastic link, then a stage's position and speed."""
+        """The number of limited quantities: each elastic link, a stage's position and its speed."""
         if not self.limits:
             return 0
         return self.elastic + 2 if self.stage else self.elastic
 
     def cells_of(self, owner: str) -> list[int]:
-        """The cell of each part that has a value of a parameter with that owner."""
-        if owner in ("mass", "inner mass"):
-            return [x.cell for x in self.free_masses if x.inner == (owner == "inner mass")]
+        """List the cell of each part of the kind `owner`, such as "coupling", in `PARAMETERS`."""
+        if owner == "mass":
+            return [mass.cell for mass in self.free_masses if not mass.inner]
+        if owner == "inner mass":
+            return [mass.cell for mass in self.free_masses if mass.inner]
         if owner in ("coupling", "magnets"):
             return [link.cell for link in self.topology.couplings]
-        if owner == "shape":
-            return list(range(self.cells * ("shape" in self.terms)))
-        return list(range(self.cells)) if owner in ("law", "spring") else [0]
+        if owner == "shape" and "shape" not in self.terms:
+            return []
+        if owner in ("law", "spring", "shape"):
+            return list(range(self.cells))
+        return [0]  # a parameter of the whole chain has a single value
 
     @cached_property
     def _servo(self) -> list[Link]:
-        return [Link(self.driven, self.driven + 1, self.cells - 1)] if "lag" in self.terms else []
+        """A list with the link from a lagging stage to its command, or an empty list."""
+        if "lag" not in self.terms:
+            return []
+        return [Link(near=self.driven, far=self.driven + 1, cell=self.cells - 1)]
 
     @cached_property
     def _anchor(self) -> list[Link]:
-        needed = self.floats or self.driven == len(self.topology.masses)
-        return [Link(GROUND, self.driven, self.cells - 1)] if needed else []
+        """A list with the forceless link from the ground to the driven end, if one is needed."""
+        is_stage_separate = self.driven == len(self.topology.masses)
+        if not (self.floats or is_stage_separate):
+            return []
+        return [Link(near=GROUND, far=self.driven, cell=self.cells - 1)]
 
     @cached_property
     def tree(self) -> list[Link]:
         """The link of each coordinate."""
-        springs, last = list(self.topology.springs), self._servo + self._anchor
+        springs = list(self.topology.springs)
+        last = self._servo + self._anchor
         couplings: list[Link] = []
         for link in self.topology.couplings:
             links = [*springs, *couplings, link, *last]
-            if np.linalg.matrix_rank(self._incidence(links)) == len(links):
+            closes_loop = np.linalg.matrix_rank(self._incidence(links)) < len(links)
+            if not closes_loop:
                 couplings.append(link)
         return springs + couplings + last
 
     def _incidence(self, links: list[Link]) -> Floats:
+        """Return the matrix from the masses' displacements to the extensions of `links`."""
         matrix = np.zeros((len(links), self.size + 1))  # the last column is the ground's
         for row, link in zip(matrix, links, strict=True):
-            row[[link.near, link.far]] = -1, 1
+            row[link.near] = -1
+            row[link.far] = 1
         return matrix[:, :-1]
 
     @cached_property
@@ -174,31 +201,34 @@ class Structure:
 
     @cached_property
     def size(self) -> int:
-        """How many coordinates there are, and how many velocities."""
+        """The number of coordinates, which is also the number of velocities."""
         return self.bodies + len(self._servo)
 
     @property
     def coupling_coordinates(self) -> slice:
+        """Where the couplings' extensions lie in a state."""
         return slice(self.cells, self.size - len(self._servo + self._anchor))
 
     @property
     def servo_coordinate(self) -> int:
+        """The index in a state of how far the stage is behind its command."""
         return self.tree.index(self._servo[0])
 
     @property
     def free_velocities(self) -> slice:
+        """Where the free masses' velocities lie in a state."""
         return slice(self.size, self.size + self.free)
 
     @cached_property
     def judged(self) -> NDArray[np.bool_]:
-        """The numbers (S,) that the success rule looks at: all but where a floating chain is."""
+        """A mask (S,) of what the success rule checks: all but an ungrounded chain's position."""
         judged = np.ones(2 * self.size, bool)
         judged[self.size - 1] = not self.floats
         return judged
 
     @cached_property
     def exact(self) -> NDArray[np.bool_]:
-        """The numbers (S,) that a plan brings to exactly 0: a stage stops, and may have to park."""
+        """A mask (S,) of what a plan brings to exactly 0: a stage stops, and may have to park."""
         exact = np.zeros(2 * self.size, bool)
         exact[self.size - 1] = bool(self._anchor) and not self.floats
         exact[-1] = self.stage

@@ -20,26 +20,36 @@ from gym_bistable.physics.parameters import (
 _FITTED = keys_with(FITTED)
 _SWEEPS = 6  # of the Gibbs sampler
 
+# The ranges of error in a curve's shape: for its factors, which are 1, and its bends, which are 0.
+_SHAPE_FACTOR_ERRORS = (-2 / 3, 1.0)
+_SHAPE_BEND_ERRORS = (-0.35, 0.7)
+
 
 def parse_name(name: object) -> tuple[str, int | None]:
-    """`split_name`, for a parameter that can be fitted."""
+    """Split a name into its key and its cell's index, and refuse one that `fit` cannot correct."""
     key, cell = split_name(str(name))
-    if key not in _FITTED or not (cell is None or key in PER_CELL):
+    is_cell_valid = cell is None or key in PER_CELL
+    if key not in _FITTED or not is_cell_valid:
         raise InputError(f"errors names {name!r}, which is no parameter such as 'mass_1' or 'lag'")
     return key, cell
 
 
 def is_loss(name: str) -> bool:
-    return LOSS in PARAMETERS[parse_name(name)[0]].traits
+    """Return whether the parameter `name` only takes energy away, as friction does."""
+    key, _ = parse_name(name)
+    return LOSS in PARAMETERS[key].traits
 
 
 @dataclass(frozen=True, repr=False)
 class Errors:
-    """The joint normal errors of the parameters `names`, in SI.
+    """The uncertainty that a fit leaves in a chain's parameters, as a joint normal distribution.
 
-    `factor` has the rows of the covariance's lower Cholesky factor, which unlike the covariance
-    bears rounding. `records` has a digest of each record that went into it, and `doubts` says
-    where the model did not explain them.
+    Attributes:
+        names: The parameters, such as "mass_1" or "lag".
+        factor: The rows of the covariance's lower Cholesky factor, in SI units. Row `i`, counted
+            from 1, has `i` numbers. Unlike the covariance, the factor stays valid when rounded.
+        records: A digest of each measured record that the fit used.
+        doubts: A description of each way in which the model did not explain the records.
     """
 
     names: Sequence[str]
@@ -51,9 +61,13 @@ class Errors:
         for key in self.__dataclass_fields__:
             if not isinstance(getattr(self, key), list | tuple):
                 raise InputError(f"{key} in errors must be a list")
-        if not 0 < len(set(map(parse_name, self.names))) == len(self.names) == len(self.factor):
+        distinct = {parse_name(name) for name in self.names}
+        if not distinct or not len(distinct) == len(self.names) == len(self.factor):
             raise InputError("errors needs distinct names, and one row of factor for each")
-        factor = [numbers(f"row {i} of factor", x, i, i) for i, x in enumerate(self.factor, 1)]
+        factor = [
+            numbers(f"row {number} of factor", row, fewest=number, most=number)
+            for number, row in enumerate(self.factor, start=1)
+        ]
         if not all(row[-1] > 0 for row in factor):
             raise InputError("each row of factor in errors must end in a positive number")
         object.__setattr__(self, "names", tuple(self.names))
@@ -66,58 +80,82 @@ class Errors:
 
     @property
     def root(self) -> Floats:
-        """`factor` as a square matrix."""
-        return np.array([[*row, *[0.0] * (len(self.names) - len(row))] for row in self.factor])
+        """The Cholesky `factor` as a square matrix."""
+        matrix = np.zeros((len(self.names), len(self.names)))
+        for index, row in enumerate(self.factor):
+            matrix[index, : len(row)] = row
+        return matrix
 
     @property
     def format(self) -> int:
-        """The oldest version of our files that can hold these. Version 2 has no shared values."""
-        keys = [3 if x in PER_CELL else PARAMETERS[parse_name(x)[0]].format for x in self.names]
-        return max(3 if self.doubts else 2, *keys)
+        """The oldest version of the file format that can store these errors."""
+        formats = [3 if self.doubts else 2]
+        for name in self.names:
+            key, _ = parse_name(name)
+            is_shared_by_cells = name in PER_CELL  # such as "mass", with no cell's number
+            formats.append(3 if is_shared_by_cells else PARAMETERS[key].format)
+        return max(formats)
 
     def to_dict(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if value or key != "doubts"}
+        """Return the fields by name. Empty `doubts` are left out, as format 2 has no such key."""
+        fields = dict(vars(self))
+        if not self.doubts:
+            fields.pop("doubts", None)
+        return fields
 
     def check_cells(self, count: int) -> None:
-        if wrong := [name for name in self.names if (parse_name(name)[1] or 0) >= count]:
-            raise InputError(
-                f"errors names {wrong[0]}, but there are {count} cells: fit again, or remove errors"
-            )
+        """Refuse a name that refers to a cell beyond a chain of `count` cells."""
+        for name in self.names:
+            _, cell = parse_name(name)
+            if cell is not None and cell >= count:
+                raise InputError(
+                    f"errors names {name}, but there are {count} cells: fit again, or remove errors"
+                )
 
 
 def drawn(errors: Errors, values: Floats, count: int, generator: np.random.Generator) -> Floats:
-    """`count` draws (names, count) of the parameters, around their fitted `values`."""
-    centre, rooms = values[:, None], []
-    for name, value in zip(errors.names, values, strict=True):
-        key = parse_name(name)[0]
-        if is_loss(name):
-            rooms.append((-value, np.inf))
-        elif key in SHAPE_KEYS:
-            rooms.append((-2 / 3, 1.0) if value else (-0.35, 0.7))
-        else:  # near enough for the chain's own substeps
-            room = value / 3 if value > 0 and key != "home_offset" else np.inf
-            rooms.append((-room, room))
-    low, high = np.transpose(rooms)[..., None]
-    return centre + _truncated_normal(errors.root, low, high, count, generator)
+    """Draw `count` sets of parameters around their fitted `values`, as (names, count)."""
+    ranges = [_error_range(name, value) for name, value in zip(errors.names, values, strict=True)]
+    low, high = np.transpose(ranges)[..., None]
+    return values[:, None] + _truncated_normal(errors.root, low, high, count, generator)
+
+
+def _error_range(name: str, value: float) -> tuple[float, float]:
+    """Return the lowest and highest error that a draw may add to a parameter's fitted `value`."""
+    key, _ = parse_name(name)
+    if is_loss(name):
+        return -value, np.inf  # a loss cannot be negative
+    if key in SHAPE_KEYS:
+        return _SHAPE_FACTOR_ERRORS if value else _SHAPE_BEND_ERRORS
+    if value > 0 and key != "home_offset":
+        return -value / 3, value / 3  # near enough for the chain's own substeps
+    return -np.inf, np.inf
 
 
 def _truncated_normal(
     root: Floats, low: Floats, high: Floats, count: int, generator: np.random.Generator
 ) -> Floats:
-    """Draws of `root z` between bounds that include 0, by Gibbs's sampler on the normal `z`.
+    """Draw `x = root @ z` between bounds that include 0, by Gibbs sampling of the normal `z`.
 
     Clipping would not do: where records fix only the sum of two losses, it would change that sum.
     """
     from scipy.special import ndtr, ndtri
 
-    z, x = np.zeros((2, len(root), count))
-    for j in [*range(len(root))] * _SWEEPS:
-        moved = np.flatnonzero(root[:, j])
-        column = root[moved, j, None]
-        ends = z[j] + (np.array([low, high])[:, moved] - x[moved]) / column
-        least, most = ends.min(axis=0).max(axis=0), ends.max(axis=0).min(axis=0)
-        share = ndtr(least) + (ndtr(most) - ndtr(least)) * generator.random(count)
-        new = ndtri(share).clip(least, most)
-        x[moved] += column * (new - z[j])
-        z[j] = new
+    z = np.zeros((len(root), count))
+    x = np.zeros((len(root), count))
+    bounds = np.array([low, high])
+    for _ in range(_SWEEPS):
+        for j in range(len(root)):
+            # Find the range of z[j] that keeps each x that depends on it within its bounds.
+            affected = np.flatnonzero(root[:, j])
+            column = root[affected, j, None]
+            z_at_bounds = z[j] + (bounds[:, affected] - x[affected]) / column
+            least = z_at_bounds.min(axis=0).max(axis=0)
+            most = z_at_bounds.max(axis=0).min(axis=0)
+
+            # Draw z[j] in that range, by inverting the normal distribution function.
+            quantile = ndtr(least) + (ndtr(most) - ndtr(least)) * generator.random(count)
+            new_z = ndtri(quantile).clip(least, most)
+            x[affected] += column * (new_z - z[j])
+            z[j] = new_z
     return x.clip(low, high)
