@@ -76,7 +76,7 @@ def solve(peer, search, step, path, free):
     bounds += [
         (-p.coupling_stroke, p.coupling_stroke) for p in chain.parts[: len(s.topology.couplings)]
     ]
-    bounds += [chain.travel] * s.floats
+    bounds += [chain.travel] * s.is_ungrounded
     room = np.tile((wells + ROOM * (bounds - wells)).T / unit[0], SUBSTEPS)
 
     # Stage by stage, as fatrop needs it. So a free slowdown is one more state, a constant.

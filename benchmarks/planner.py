@@ -15,7 +15,7 @@ import numpy as np
 from timing import interleaved, show, speed_up
 
 from gym_bistable import Chain, bench_test, evaluate, load_chain, write
-from gym_bistable.physics.cell import Cell, Part
+from gym_bistable.physics.cell import Cell, ResolvedCell
 from gym_bistable.physics.states import all_states, transitions
 from gym_bistable.planning.diagnosis import find_remedy
 
@@ -57,7 +57,7 @@ def random_rig(seed):
         else:
             share = rng.uniform(0.42, 0.58)
             law = {"delta0": share * size, "delta1": (1 - share) * size, "stiffness": 1}
-        strongest = abs(Part.of(Cell(**law), {"mass": 1, "eta": 0}).switching_fields).max()
+        strongest = abs(ResolvedCell.of(Cell(**law), {"mass": 1, "eta": 0}).switching_fields).max()
         own = force * some(0.7, 1.4)
         cell = {
             "scale": own / strongest,

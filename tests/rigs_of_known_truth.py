@@ -33,7 +33,7 @@ def truth_of(chain, random):
     for cell, part in zip(chain.cells, chain.parts, strict=True):
         shares = {"scale": 0.05 if cell.curve else 0.1, "mass": 0.1}
         losses = ["eta", "dashpot", "friction"]
-        if chain.structure.floats:
+        if chain.structure.is_ungrounded:
             shares |= {"inner_mass": 0.1, "coupling": 0.1}
             losses.append("coupling_dashpot")
         factors = {key: 1 + share * random.normal() for key, share in shares.items()}

@@ -10,7 +10,7 @@ import optuna
 
 from gym_bistable.tuning import search_space
 from gym_bistable.tuning.database import open_storage
-from gym_bistable.tuning.worker import Task
+from gym_bistable.tuning.worker import WorkOrder
 
 
 def trials_of(location):
@@ -35,7 +35,7 @@ def wait_for(condition):
 
 def task(location, trials, objective):
     sampler, pruner = optuna.samplers.RandomSampler(), optuna.pruners.NopPruner()
-    return Task(location, "study", trials, objective, sampler, pruner)
+    return WorkOrder(location, "study", trials, objective, sampler, pruner)
 
 
 def plain(trial):

@@ -12,7 +12,7 @@ from gym_bistable import InputError, fit, load_chain, plot, save_chain, write
 from gym_bistable.fitting.correction import _with_stage
 from gym_bistable.fitting.estimate import Estimate
 from gym_bistable.fitting.priors import CAMERA
-from gym_bistable.fitting.reading import record_for
+from gym_bistable.fitting.reading import read_record_for
 from gym_bistable.fitting.runs import Run
 from gym_bistable.fitting.unknowns import Unknowns
 from gym_bistable.physics.dynamics.motion import simulate
@@ -128,7 +128,7 @@ def test_it_finds_the_camera_s_scale_and_each_trigger():
 @pytest.mark.parametrize("camera", [0.9, 1.1])
 def test_a_stage_with_no_command_keeps_to_its_track_at_any_scale_of_the_camera(camera):
     chain, run = described("stage"), run_of(described("stage"), "000", np.random.default_rng(0))
-    record = record_for(chain, save(run, "run.csv", ["command_m"]), None, None, None)
+    record = read_record_for(chain, save(run, "run.csv", ["command_m"]), None, None, None)
     unknowns = Unknowns(chain)
     estimate = Estimate.before(unknowns, [tracked := Run(record, "000", unknowns.full)])
     played = _with_stage(estimate, tracked)

@@ -45,7 +45,7 @@ def test_sensitivities_of_the_state_and_of_the_limits_are_exact(kind):
     units = np.repeat(
         [chain.position_tolerance, chain.velocity_tolerance, chain.max_command], [size, size, 1]
     )
-    outputs = np.append(units[:-1], np.ones(chain.structure.gauges))
+    outputs = np.append(units[:-1], np.ones(chain.structure.n_limits))
 
     def moved(point):
         after, uses = motion.simulate_with_uses(chain, point[:-1], point[-1:])
@@ -62,7 +62,7 @@ def test_sensitivities_of_the_state_and_of_the_limits_are_exact(kind):
 def test_a_batch_of_curves_moves_as_its_chains_do_alone():
     chain, count = example("shells"), kernels.LANES + 1
     commands = np.array([shaking(chain, seed) for seed in range(count)])
-    start, uses = motion.at_rest(chain, "010"), np.empty((chain.structure.gauges, count))
+    start, uses = motion.at_rest(chain, "010"), np.empty((chain.structure.n_limits, count))
     states, params = (np.tile(x[:, None], count) for x in (start, chain.model.params))
     for row in commands.T.copy():
         kernels.advance(

@@ -22,7 +22,7 @@ from gym_bistable.policies.loading import as_agent
 from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
 from gym_bistable.training.pipeline import settings as pipeline
 from gym_bistable.training.recipes import MAX_TIMESTEPS
-from gym_bistable.training.runs.folder import Job, Ladder, RunFolder
+from gym_bistable.training.runs.folder import Job, LadderSettings, RunFolder
 from gym_bistable.training.runs.stage import RESULT_FILE, Stage
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def transfer(
     check_chain(chain)
     agent = as_agent(start) or shipped_agent(chain or Chain())
     job = make_job(chain, seed, start=agent, hyperparams=hyperparams)
-    settings: Ladder = {
+    settings: LadderSettings = {
         "etas": check_etas(etas),
         "budget": whole("budget", budget, 1, MAX_TIMESTEPS),
         "min_steps": whole("min_steps", min_steps, 0, MAX_TIMESTEPS),

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from gym_bistable.common.errors import InputError
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import MAX_TRANSITIONS, Transition, all_states
-from gym_bistable.physics.statics.scored import listed, missing_states
+from gym_bistable.physics.statics.scored import format_states, missing_states
 
 ANY_STATE = "*"
 
@@ -60,7 +60,7 @@ def _existing_states(chain: Chain) -> list[str]:
     missing = missing_states(chain)
     if missing:
         warnings.warn(
-            f"left out the states that have no equilibrium: {listed(missing)}", stacklevel=4
+            f"left out the states that have no equilibrium: {format_states(missing)}", stacklevel=4
         )
     return sorted(set(all_states(chain.n)) - set(missing))
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.display import report, show_progress_of, table
 from gym_bistable.cli.options import json_option, output_file
 from gym_bistable.cli.policies import PolicyChoice, policy_options
 from gym_bistable.common.errors import InputError
@@ -49,7 +49,7 @@ def benchmark(
         if policy.agents or policy.env or method or csv:
             raise InputError(f"name a task: {', '.join(TASKS)}")
         return _list_tasks(as_json)
-    with working("Scoring") as progress:
+    with show_progress_of("Scoring") as progress:
         agents, env = policy.sources()
         agent = agents or None
         if len(agents) == 1:

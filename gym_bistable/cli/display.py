@@ -135,7 +135,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 @contextmanager
-def working(label: str) -> Iterator[Progress]:
+def show_progress_of(label: str) -> Iterator[Progress]:
     """Show `label` in the status line, and yield a function to report progress with.
 
     If standard error is not a terminal, that function prints a line now and then instead.

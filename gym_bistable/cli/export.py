@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.display import report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, common_options, errors_option, scale_option
 
 
@@ -40,10 +40,10 @@ def export(choice: ChainChoice, spread: float | None, as_json: bool, **options: 
     from gym_bistable.api import waveforms
     from gym_bistable.simulation.noise import usual_noise
 
-    chain = choice.over()
+    chain = choice.build_chain()
     given = {name: value for name, value in options.items() if value is not None}
     noise = None if spread is None else usual_noise(chain, spread=spread)
-    with working("Exporting") as progress:
+    with show_progress_of("Exporting") as progress:
         result = waveforms.export(chain, noise=noise, progress=progress, **given)
 
     rows = []

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.display import report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, common_options
 
 _NAMES = ("model", "learning", "protocols", "scaling", "four-springs", "damping")
@@ -62,8 +62,8 @@ def figure(name: str, choice: ChainChoice, as_json: bool, **options: Any) -> boo
     """Compute and draw one of the paper's results."""
     from gym_bistable.paper import figures
 
-    chain = choice.over(figures.usual_chain(name))
-    with working("Computing") as progress:
+    chain = choice.build_chain(figures.usual_chain(name))
+    with show_progress_of("Computing") as progress:
         result = figures.figure(name, chain, progress=progress, **options)
     report(as_json, result, _describe(result))
     return True

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import draw, report, working
+from gym_bistable.cli.display import draw, report, show_progress_of
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -63,8 +63,10 @@ def fit(
     if out is None:
         raise InputError("name a new file for the corrected chain, with --out FILE")
     _refuse_existing_files(out, plot)
-    with working("Fitting") as progress:
-        result = correction.fit(records, start, choice.over(), progress=progress, **fit_options)
+    with show_progress_of("Fitting") as progress:
+        result = correction.fit(
+            records, start, choice.build_chain(), progress=progress, **fit_options
+        )
     _refuse_existing_files(out, plot)  # again, since a fit takes a while
     save_chain(result.chain, out)
     draw(result, plot)

@@ -10,7 +10,7 @@ from gym_bistable.cli.display import draw, report, table
 from gym_bistable.cli.options import PICTURES, ChainChoice, common_options, output_file
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.statics.cells import drive_limits
-from gym_bistable.physics.statics.scored import LISTED, listed
+from gym_bistable.physics.statics.scored import MAX_LISTED_STATES, format_states
 
 if TYPE_CHECKING:
     from gym_bistable.physics.statics.quasistatic import SlowForcing
@@ -23,25 +23,25 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
     """Show what each cell asks of the drive, and which states slow forcing reaches."""
     from gym_bistable.physics.statics.quasistatic import slow_forcing
 
-    chain = choice.over()
+    chain = choice.build_chain()
     if plot:
-        from gym_bistable.plots.graph import check_size
+        from gym_bistable.plots.graph import check_graph_size
 
-        check_size(chain)
+        check_graph_size(chain)
     slow = slow_forcing(chain)
     draw(slow, plot)
 
     lines = [_table_of_cells(slow), "", _limits_of_drive(chain), *_notes_on_drive(slow)]
-    cells_are_independent = chain.structure.floats and chain.structure.elastic == chain.n
+    cells_are_independent = chain.structure.is_ungrounded and chain.structure.elastic == chain.n
     if chain.n > 1 and not cells_are_independent:
         lines.append("Frequencies and damping ratios are those of each spring and its mass alone.")
-    if chain.structure.floats:
+    if chain.structure.is_ungrounded:
         lines.append("Slow forcing writes nothing here: only inertia loads these springs.")
         lines.append("`sweep` maps which pulse writes which state, and `write` plans one.")
     else:
         lines += [*_table_of_moves(slow), *_notes_on_moves(slow)]
     lines += _notes_on_states(slow)
-    if not chain.structure.floats:
+    if not chain.structure.is_ungrounded:
         lines.append(str(slow))
     if plot:
         lines.append(f"Saved {plot}")
@@ -54,7 +54,7 @@ def _table_of_cells(slow: "SlowForcing") -> str:
     scale, unit = (1.0, "N") if abs(slow.switching_fields).max() > 1 else (1e3, "mN")
     header = ["spring", f"F- ({unit})", f"F+ ({unit})", "frequency (Hz)", "damping ratio"]
     # In series, the force that switches a spring is its field.
-    shows_commands = chain.structure.floats
+    shows_commands = chain.structure.is_ungrounded
     if shows_commands:
         header += [f"to {bit} ({chain.model.drive.unit})" for bit in (0, 1)]
     rows = []
@@ -102,7 +102,7 @@ def _notes_on_drive(slow: "SlowForcing") -> list[str]:
 
 
 def _table_of_moves(slow: "SlowForcing") -> list[str]:
-    if len(slow.graph) > LISTED or not slow.graph.edges:
+    if len(slow.graph) > MAX_LISTED_STATES or not slow.graph.edges:
         return []
     moves = {(state, force > 0): after for state, after, force in slow.graph.edges(data="force")}
     rows = [
@@ -119,15 +119,15 @@ def _notes_on_moves(slow: "SlowForcing") -> list[str]:
     effect = "chance decides which flips first" if structure.stage else "flip together there"
     for tie in slow.ties:
         lines.append(f"Springs {', '.join(map(str, tie))} share a switching field, and {effect}.")
-    for near in slow.near_ties[:LISTED]:
+    for near in slow.near_ties[:MAX_LISTED_STATES]:
         lines.append(
             f"A near tie: {near['field']} of springs {' and '.join(map(str, near['springs']))} "
             f"differs by only {near['share']:.1%}. In the other order, the graph may be another."
         )
     if slow.avalanches:
-        named = listed([f"{before} → {after}" for before, after in slow.avalanches])
+        named = format_states([f"{before} → {after}" for before, after in slow.avalanches])
         lines.append(f"Avalanches, in which one snap flips other springs: {named}")
-    if structure.stage or structure.chords:
+    if structure.stage or structure.has_closed_loops:
         lines.append("This takes each snap as overdamped: one that rings can flip more springs.")
     if not structure.stage and (abs(slow.switching_fields) >= chain.max_force).any():
         lines.append(f"Slow forcing cannot use the fields beyond max_force, {chain.max_force:g} N.")
@@ -146,7 +146,9 @@ def _notes_on_states(slow: "SlowForcing") -> list[str]:
     if {"friction", "loop"} & {*chain.structure.terms}:
         lines.append("Friction and the springs' loops are left out: they widen every field.")
     if slow.missing:
-        lines.append(f"Left out, since they have no equilibrium: {listed(list(slow.missing))}")
+        lines.append(
+            f"Left out, since they have no equilibrium: {format_states(list(slow.missing))}"
+        )
     if not slow.excluded:
         return lines
 
@@ -159,8 +161,8 @@ def _notes_on_states(slow: "SlowForcing") -> list[str]:
         lines.append(
             f"The travel excludes {len(past_travel):,} of {len(slow.graph):,} states, in which the "
             f"stage would rest outside it, as far out as {1e3 * max(places, key=abs):.3g} mm: "
-            f"{listed(past_travel)}"
+            f"{format_states(past_travel)}"
         )
     if overloaded := sorted({*slow.excluded} - {*past_travel}):
-        lines.append(f"These states rest past a cell's limit: {listed(overloaded)}")
+        lines.append(f"These states rest past a cell's limit: {format_states(overloaded)}")
     return lines

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from gym_bistable.cli.display import note, report, table, working
+from gym_bistable.cli.display import note, report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, command_line, common_options, noise_options
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress
@@ -104,7 +104,7 @@ def _start_training(
     agent = as_agent(start)
     # The options for the chain change whichever chain the agent, the id or the recipe implies.
     implied_chain = training_job(start=agent, **job_options).settings.chain
-    chain = choice.over(implied_chain)
+    chain = choice.build_chain(implied_chain)
     noise = Noise(**noise_fields) if noise_fields else None
 
     job = training_job(chain, start=agent, noise=noise, **job_options)
@@ -231,7 +231,7 @@ def _start_transfer(
 
     out = out or fresh_path("transfer")
     agent = as_agent(start)
-    chain = choice.over(agent.chain if agent else None)
+    chain = choice.build_chain(agent.chain if agent else None)
     with _resumable_progress("transfer", out) as progress:
         return training.transfer(
             start=agent, out=out, chain=chain, command=command_line(), progress=progress, **options
@@ -242,7 +242,7 @@ def _start_transfer(
 def _resumable_progress(kind: str, out: Path) -> Iterator[Progress]:
     """Show the progress of a "train" or a "transfer", and after Ctrl-C say how to resume it."""
     try:
-        with working("Training") as progress:
+        with show_progress_of("Training") as progress:
             yield progress
     except KeyboardInterrupt:
         if (out / "settings.json").exists():
@@ -277,7 +277,7 @@ def _check_unchanged(job: "Job", path: Path, choice: ChainChoice, options: dict[
     def refuse(original: str) -> InputError:
         return InputError(f"the run in {path} has {original}, which --resume cannot change")
 
-    if choice.over(job.settings.chain) != job.settings.chain:
+    if choice.build_chain(job.settings.chain) != job.settings.chain:
         raise refuse("another chain")
     context = click.get_current_context()
     for name, value in options.items():

@@ -30,7 +30,7 @@ class ChainChoice:
     eta: float | None
     max_steps: int | None = None
 
-    def over(self, default: Chain | None = None) -> Chain:
+    def build_chain(self, default: Chain | None = None) -> Chain:
         """Return the chain that the options describe.
 
         They modify `default`. With a chain file or no `default`, they modify the paper's chain.
@@ -51,7 +51,7 @@ class ChainChoice:
         return chain.replace(**given) if given else chain
 
 
-def stack(*decorators: Decorator) -> Decorator:
+def combine_options(*decorators: Decorator) -> Decorator:
     """Combine several options' decorators into one. The help lists them in the order given."""
 
     def decorate(command: Command) -> Command:
@@ -81,7 +81,7 @@ scale_option = click.option(
 
 def table_options(first: str, second: str) -> Decorator:
     """Add `--columns`, `--units` and `--sheet`, for a table of the quantities `first`, `second`."""
-    return stack(
+    return combine_options(
         click.option(
             "--columns",
             metavar="A,B",

@@ -42,7 +42,7 @@ def play(
     from gym_bistable.control.agent_file import find_shipped
 
     agent = policy.load()
-    chain = choice.over(agent.chain if agent else default_chain(start or "000"))
+    chain = choice.build_chain(agent.chain if agent else default_chain(start or "000"))
     controller = Controller.pick(chain, agent or find_shipped(chain))
     game = Game(controller, start, target)
     Window().run(game)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gym_bistable.cli.options import Command, stack
+from gym_bistable.cli.options import Command, combine_options
 from gym_bistable.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _run(script: Path) -> dict[str, Any]:
 def policy_options(command: Command) -> Command:
     """Gives the command `policy`, a `PolicyChoice`."""
 
-    @stack(
+    @combine_options(
         click.option(
             "--agent",
             "agents",

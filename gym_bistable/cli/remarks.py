@@ -34,10 +34,10 @@ def cautions(chain: Chain, motions: Sequence["Floats"], of: str = "") -> list[st
 
     `motions` are states at every substep. `of` names them, where there are several.
     """
-    from gym_bistable.physics.dynamics.limits import crossed_springs, guessed_springs
+    from gym_bistable.physics.dynamics.limits import crossed_springs, springs_past_measurements
 
     lines = []
-    for find_springs, text in ((crossed_springs, _CROSSED), (guessed_springs, _GUESSED)):
+    for find_springs, text in ((crossed_springs, _CROSSED), (springs_past_measurements, _GUESSED)):
         springs_of_motions = [find_springs(chain, states) for states in motions]
         affected = [springs for springs in springs_of_motions if springs]
         if not affected:

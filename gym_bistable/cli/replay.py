@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gym_bistable.cli.display import draw, note, report, table, working
+from gym_bistable.cli.display import draw, note, report, show_progress_of, table
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -59,9 +59,9 @@ def replay(
     from gym_bistable.control import playback
     from gym_bistable.simulation.noise import usual_noise
 
-    chain = choice.over()
+    chain = choice.build_chain()
     noise = None if spread is None else usual_noise(chain, spread=spread)
-    with working("Replaying") as progress:
+    with show_progress_of("Replaying") as progress:
         result = playback.replay(protocol, start, chain, noise=noise, progress=progress, **options)
         data = result.to_dict()
         lines = [str(result.table), f"{result}.", _table_of_springs(result)]
@@ -120,7 +120,11 @@ def _distance_to_rest(result: "Replay", state: str) -> float:
     from gym_bistable.physics.dynamics.motion import at_rest, stage_position
 
     chain = result.chain
-    if not chain.structure.stage or chain.structure.floats or not chain.model.exist([state])[0]:
+    if (
+        not chain.structure.stage
+        or chain.structure.is_ungrounded
+        or not chain.model.exist([state])[0]
+    ):
         return 0.0
     distance = stage_position(chain, at_rest(chain, state)) - stage_position(
         chain, result.states[-1]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 import numpy as np
 
-from gym_bistable.cli.display import draw, report, table, working
+from gym_bistable.cli.display import draw, report, show_progress_of, table
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
@@ -101,7 +101,7 @@ def sweep(
     from gym_bistable.simulation import pulses
     from gym_bistable.simulation.noise import usual_noise
 
-    chain = choice.over(default_chain(start))
+    chain = choice.build_chain(default_chain(start))
     amplitude_unit = PARAMETERS[chain.model.drive.key].unit
     amplitudes = _parse_range("--amplitude", amplitude, amplitude_unit)
     frequencies = _parse_range("--frequency", frequency, "Hz")
@@ -109,7 +109,7 @@ def sweep(
     if trials is None and (given_noise or errors is not None):
         raise InputError("--spread, --force-noise and --errors have an effect only with --trials N")
     noise = None if trials is None else usual_noise(chain, errors, **given_noise)
-    with working("Sweeping") as progress:
+    with show_progress_of("Sweeping") as progress:
         result = pulses.sweep(
             start,
             amplitudes,

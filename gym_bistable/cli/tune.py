@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from gym_bistable.cli.display import report, table, working
+from gym_bistable.cli.display import report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, common_options
 
 
@@ -73,8 +73,8 @@ def tune(choice: ChainChoice, as_json: bool, space: Path | None, **options: Any)
         hyperparams=options["hyperparams"],
         env_id=options["env_id"],
     )
-    chain = choice.over(default_job.settings.chain)
-    with working("Tuning") as progress:
+    chain = choice.build_chain(default_job.settings.chain)
+    with show_progress_of("Tuning") as progress:
         tuned = study.tune(chain, space=space or search_space.SPACE, progress=progress, **options)
     lines = [f"{tuned}."]
     if tuned.learned:

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gym_bistable.cli import remarks
-from gym_bistable.cli.display import draw, note, report, working
+from gym_bistable.cli.display import draw, note, report, show_progress_of
 from gym_bistable.cli.options import (
     PICTURES,
     ChainChoice,
+    combine_options,
     common_options,
     errors_option,
     noise_options,
     output_file,
     scale_option,
-    stack,
 )
 from gym_bistable.cli.policies import PolicyChoice, policy_options
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress
 from gym_bistable.files.guard import PROTOCOL
-from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.chain import TASK_SETTINGS, Chain
 from gym_bistable.physics.losses import describe_losses
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _LISTED = 10  # failures that `evaluate` names
 _INSPECTED = 1000  # protocols in which it looks for crossings
 
-_controller_options = stack(
+_controller_options = combine_options(
     policy_options,
     click.option(
         "--method",
@@ -82,7 +82,7 @@ def _controller(
     if trials is not None:
         whole("--trials", trials, 1, MAX_TRIALS)
     loaded = policy.load()
-    chain = choice.over(loaded.chain if loaded else default_chain(start))
+    chain = choice.build_chain(loaded.chain if loaded else default_chain(start))
     if trials is not None and isinstance(loaded, Policy):
         raise InputError("--trials takes this package's own agents and planners, and no other")
     bench = usual_noise(chain, errors, **noise)
@@ -163,7 +163,7 @@ def write(
         raise InputError("--rate is that of the file that --csv saves: give both")
     if scale is not None and rate is None:
         raise InputError("--scale is that of a waveform: give --rate and --csv too")
-    with working("Writing") as progress:
+    with show_progress_of("Writing") as progress:
         controller = _controller(
             start=start, saves_waveform=rate is not None, robust=True, **options
         )
@@ -244,7 +244,7 @@ def _data_of(outcome: _Outcome) -> dict[str, Any]:
 
 
 def _settings(chain: Chain) -> dict[str, float]:
-    return {key: getattr(chain, key) for key in NUMERICAL} | {"substeps": chain.rk4_substeps}
+    return {key: getattr(chain, key) for key in TASK_SETTINGS} | {"substeps": chain.rk4_substeps}
 
 
 def _cautions(protocols: Sequence["Protocol"], of: str = "") -> list[str]:
@@ -266,7 +266,7 @@ def evaluate(sample: int | None, as_json: bool, **options: Any) -> bool:
     from gym_bistable.physics.statics.scored import missing_states, transitions_of
 
     trials = options["trials"]
-    with working("Scoring") as progress:
+    with show_progress_of("Scoring") as progress:
         controller = _controller(**options)
         chain = controller.chain
         transitions = transitions_of(chain, sample, controller.seed)

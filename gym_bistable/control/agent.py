@@ -19,7 +19,12 @@ from gym_bistable.envs.observations import (
     multiscale_of_state,
 )
 from gym_bistable.envs.settings import Settings, for_feedback
-from gym_bistable.envs.task import governed, observation, observation_frame, observation_size
+from gym_bistable.envs.task import (
+    clip_to_max_speed,
+    observation,
+    observation_frame,
+    observation_size,
+)
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import (
@@ -190,7 +195,7 @@ class Agent:
         observed = np.array(self._observe(state, target), np.float32)
         wanted = self._specialised.act(observed) * chain.max_command
         end_velocity = state[-1]
-        return float(governed(wanted, end_velocity, chain.model.drive.max_speed, chain.dt))
+        return float(clip_to_max_speed(wanted, end_velocity, chain.model.drive.max_speed, chain.dt))
 
     force = command
 

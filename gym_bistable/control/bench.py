@@ -21,7 +21,7 @@ from gym_bistable.envs.task import succeeded
 from gym_bistable.files.sources import MAX_ROWS
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.motion import spans_of
+from gym_bistable.physics.dynamics.motion import command_durations
 from gym_bistable.physics.states import MAX_SEED
 from gym_bistable.simulation.batch import ChainBatch
 from gym_bistable.simulation.drives import check_work, drive_breach
@@ -165,7 +165,7 @@ def drive_test(
     seed = whole("seed", seed, 0, MAX_SEED)
     noise = select_errors(checked_noise(noise, chain), errors)
     model = ErrorModel(chain, noise)
-    durations = spans_of(chain, len(commands), np.diff(times))
+    durations = command_durations(chain, len(commands), np.diff(times))
     check_work(trials * np.ceil(durations / model.trial_chain.substep).sum(), "fewer trials")
     if broken_limit:
         return _result(trials, Counter({broken_limit: trials}), "open", noise, [model], None)

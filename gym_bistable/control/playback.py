@@ -19,7 +19,7 @@ from gym_bistable.files.text import PathLike, write_csv
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.dynamics.limits import Breach, between_steps, earliest
-from gym_bistable.physics.dynamics.motion import at_rest, holds, spans_of, stage_position
+from gym_bistable.physics.dynamics.motion import at_rest, command_durations, holds, stage_position
 from gym_bistable.physics.losses import describe_losses
 from gym_bistable.physics.states import MAX_SEED, state_of
 from gym_bistable.simulation.errors import ErrorModel
@@ -197,9 +197,9 @@ def replay(
     if has_tracks(path, chain.structure.bodies, columns, units, sheet):
         if scale is not None:
             raise InputError(f"{path} is a record, whose columns take their scales from --units")
-        from gym_bistable.fitting.reading import record_for
+        from gym_bistable.fitting.reading import read_record_for
 
-        record = record_for(chain, path, columns, units, sheet)
+        record = read_record_for(chain, path, columns, units, sheet)
         result, drive = _replay_record(record, start, chain, progress)
     else:
         table = read_protocol(path, chain.drive, columns, units, sheet, scale)
@@ -336,7 +336,7 @@ def _in_pieces(drive: Playable) -> tuple[Floats, Floats, Any]:
     marks = np.union1d(bounds, drive.times)
     active = np.searchsorted(bounds, marks[:-1], side="right") - 1
     commands = commands[active.clip(0, len(commands) - 1)]
-    durations = spans_of(chain, len(commands), np.diff(marks))
+    durations = command_durations(chain, len(commands), np.diff(marks))
     durations[np.isclose(durations, chain.dt, rtol=1e-9, atol=0)] = chain.dt  # undo rounding
     n_pieces = np.ceil(durations / chain.substep / _LONGEST_COMMAND).astype(int)
     pieces_before_mark = np.append(0, n_pieces.cumsum())

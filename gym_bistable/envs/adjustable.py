@@ -144,7 +144,7 @@ def _episodes_on(chains: ChainBatch, settings: Settings) -> Episodes:
         uses=chains.uses,
         measured=chains.states,
         bits=zeros(chain.n),
-        shifts=zeros(2 * state_size if chain.structure.loaded else 0),
+        shifts=zeros(2 * state_size if chain.structure.has_shifted_equilibria else 0),
         counters=counters,
         peak_use=zeros(1),
         late=zeros(noise.delay * state_size),

@@ -23,7 +23,7 @@ from gym_bistable.envs.stepping import COST, JITTER, RESOLVED, TERMINATED, TRUNC
 from gym_bistable.envs.stepping import Observations as Observations
 from gym_bistable.envs.task import observation_frame, observation_size
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.dynamics.kernels import FULL, LANES
+from gym_bistable.physics.dynamics.kernels import LANES, MAX_UTILISATION
 from gym_bistable.physics.dynamics.motion import holds
 from gym_bistable.physics.equilibrium import in_wells
 from gym_bistable.physics.model import plain_system
@@ -114,7 +114,7 @@ class Batch(AdjustableChains):
     @property
     def within_limits(self) -> Flags:
         """Whether each episode has broken no limit so far."""
-        return self.episodes.peak_use[0, : self.size] <= FULL
+        return self.episodes.peak_use[0, : self.size] <= MAX_UTILISATION
 
     @property
     def diverged(self) -> Flags:

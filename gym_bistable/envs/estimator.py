@@ -13,10 +13,10 @@ knows the chain as described and the commands as asked for, and none of the true
 
 import numpy as np
 
-from gym_bistable.envs.task import Noise, governed
+from gym_bistable.envs.task import Noise, clip_to_max_speed
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.motion import jacobians, step_each
+from gym_bistable.physics.dynamics.motion import jacobians, step_from_each
 
 _LEAST_MODEL_ERROR = 0.02  # the share by which the model's forces may err, even with no spread
 _LEAST_READING_ERROR = 1e-3  # in tolerances
@@ -85,13 +85,13 @@ class Estimator:
             was_given = ~np.isnan(commands)
             if was_given.any():
                 points = self._model_inputs(present[was_given], commands[was_given])
-                present[was_given], _ = step_each(self.chain, points, self.chain.rk4_substeps)
+                present[was_given], _ = step_from_each(self.chain, points, self.chain.rk4_substeps)
         return present
 
     def _model_inputs(self, states: Floats, commands: Floats) -> Floats:
         """Return each state followed by its command (B, S + 1), both within the model's range."""
         chain = self.chain
-        commands = governed(commands, states[:, -1], chain.model.drive.max_speed, chain.dt)
+        commands = clip_to_max_speed(commands, states[:, -1], chain.model.drive.max_speed, chain.dt)
         points = np.column_stack([states, commands])
         cap = _DEFORMATION_CAP * chain.resolved_deformation
         points[:, : chain.n] = points[:, : chain.n].clip(-cap, cap)
@@ -106,7 +106,7 @@ class Estimator:
         derivatives = jacobians(chain, points, chain.rough_substeps)[:, : self.state_size]
         by_state = derivatives[..., :-1]
         by_command = derivatives[..., -1]
-        predicted, _ = step_each(chain, points, chain.rk4_substeps)
+        predicted, _ = step_from_each(chain, points, chain.rk4_substeps)
         process_noise = self._process_noise(predicted - states, commands, by_command)
         return predicted, by_state @ covariances @ by_state.mT + process_noise
 

@@ -18,7 +18,7 @@ from gym_bistable.envs.rewards import REWARDS
 from gym_bistable.envs.stepping import Observations
 from gym_bistable.envs.task import observation_size
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.dynamics.kernels import FULL
+from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION
 from gym_bistable.simulation.streams import Flags
 
 
@@ -55,7 +55,7 @@ class TaskFunctions:
         """Return the reward function's answer for the step that was just taken."""
         size = self._size
         true_shifts = episodes.shifts[: len(episodes.states)]
-        broke_limit = (episodes.uses[:, :size] > FULL).any(axis=0)
+        broke_limit = (episodes.uses[:, :size] > MAX_UTILISATION).any(axis=0)
         step = StepReadings(
             episodes.states[:, :size],
             self._targets(episodes, nominal, episodes.params, true_shifts),

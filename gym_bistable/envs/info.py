@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gym_bistable.envs.batch import Batch, Flags
 from gym_bistable.envs.episodes import STEPS
-from gym_bistable.physics.dynamics.kernels import FULL
+from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION
 
 Info = dict[str, Any]  # as Gymnasium and SB3 declare it
 
@@ -30,7 +30,7 @@ def step_info(batch: Batch, arrived: Flags, read: Callable[[NDArray[np.generic]]
         return {"is_success": read(arrived), "cost": read(batch.zeros)}
     within_limits = batch.within_limits
     limit_use = batch.episodes.uses[:, : batch.size].max(axis=0)
-    broke_a_limit = limit_use > FULL
+    broke_a_limit = limit_use > MAX_UTILISATION
     return {
         "is_success": read(arrived & within_limits),
         "cost": read(broke_a_limit.astype(float)),

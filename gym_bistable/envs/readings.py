@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.jit import compiled
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.dynamics.motion import _interpreted
+from gym_bistable.physics.dynamics.motion import is_interpreted
 from gym_bistable.physics.dynamics.tracing import Code, traced
 from gym_bistable.physics.equations import spring_force
 from gym_bistable.physics.model import Handle, signature_of
@@ -73,7 +73,7 @@ class Readings:
             params = params[:, 0]
         copies = self._states.shape[1]
         forces = np.empty((self._structure.cells, copies))
-        if copies == 1 and _interpreted.get():  # plain Python takes one chain's 1-D arrays
+        if copies == 1 and is_interpreted.get():  # plain Python takes one chain's 1-D arrays
             _spring_forces_of_one(handle, 0, params, self._states[:, 0], forces[:, 0])
         else:
             _fill_spring_forces(handle, np.ascontiguousarray(params), self._states, forces)

@@ -64,7 +64,7 @@ def register() -> None:
 def id_for(chain: "Chain | None", observation: str = "relative") -> str:
     """Return the id whose recipe suits that chain."""
     if chain and observation == "relative":
-        if chain.structure.floats:
+        if chain.structure.is_ungrounded:
             return "BistableMassInMass-v0"
         if chain.drive == "stage":
             return "BistableShells-v0"

@@ -69,7 +69,7 @@ def restart(
     chain = nominal.chain
     _draw_chains(episodes, nominal, chosen, request.member)
     _draw_transitions(episodes, nominal, chosen, request)
-    if chain.structure.loaded and chosen.any():
+    if chain.structure.has_shifted_equilibria and chosen.any():
         copies = np.flatnonzero(chosen)
         start_bits = episodes.states[: chain.n, copies] > 0
         episodes.states[:, copies] += _shifts(episodes, nominal, start_bits, copies)[0]

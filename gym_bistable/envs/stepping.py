@@ -10,7 +10,7 @@ from gym_bistable.common.jit import compiled
 from gym_bistable.envs import task
 from gym_bistable.envs.episodes import ENDED, STEPS, Counters
 from gym_bistable.physics.arithmetic import Floats, Number, choose, clip, larger, largest, magnitude
-from gym_bistable.physics.dynamics.kernels import FULL, control_step
+from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION, control_step
 from gym_bistable.physics.dynamics.tracing import LANES, Code, traced
 from gym_bistable.physics.equations import System, total
 from gym_bistable.physics.model import Handle
@@ -63,7 +63,7 @@ def _act(
     state = code.load(states, 2 * structure.size)
     command = clip(action, -1.0, 1.0) * rules.max_command * gain + jitter * rules.max_command
     if structure.stage:
-        command = task.governed(command, state[-1], rules.max_speed, rules.dt)
+        command = task.clip_to_max_speed(command, state[-1], rules.max_speed, rules.dt)
     state, used = control_step(code, system, state, command, rules.substep, substeps)
 
     offsets = _offsets_from_target(code, system, state, bits, shifts)
@@ -91,7 +91,7 @@ def _offsets_from_target(
     offsets = list(state)
     for cell, bit in enumerate(code.load(bits, structure.cells)):
         offsets[cell] = state[cell] - choose(bit, p.delta1[cell], -p.delta0[cell])
-    if structure.loaded:
+    if structure.has_shifted_equilibria:
         true_shifts = code.load(shifts, len(state))
         offsets = [offset - shift for offset, shift in zip(offsets, true_shifts, strict=True)]
     return offsets
@@ -103,10 +103,10 @@ def _observe(code: Code, numbers: Any, states: Any, bits: Any, shifts: Any, out:
     flat_frame = code.load(numbers, rule_count + task.FRAME_ROWS * links)[rule_count:]
     frame = [flat_frame[first : first + links] for first in range(0, len(flat_frame), links)]
     state = code.load(states, 2 * links)
-    if structure.loaded:
+    if structure.has_shifted_equilibria:
         modelled_shifts = code.load(shifts, 2 * len(state))[len(state) :]
         state = [value - shift for value, shift in zip(state, modelled_shifts, strict=True)]
-    code.store_across(out, task.observation(frame, state, code.load(bits, structure.cells)))
+    code.store_as_rows(out, task.observation(frame, state, code.load(bits, structure.cells)))
 
 
 _act_lanes, _act_one = traced(_act, LANES), traced(_act, 1)
@@ -178,7 +178,7 @@ def step(
         terminated = arrived
         truncated = steps >= max_steps[j]
         rewards[j] = task.SUCCESS_REWARD if arrived else -work[COST, j]
-        if end_on_breach and peak_use[0, j] > FULL:
+        if end_on_breach and peak_use[0, j] > MAX_UTILISATION:
             terminated = True
             rewards[j] = -task.BREACH_STEPS * work[COST, j]
         endings[TERMINATED, j] = terminated

@@ -70,7 +70,7 @@ def limit_penalty(use: Number) -> Number:
     return clip((use - 1.0) * _LIMIT_PENALTY_SLOPE, 0.0, _MAX_LIMIT_PENALTY)
 
 
-def governed(acceleration: Number, speed: Number, max_speed: Number, dt: Number) -> Number:
+def clip_to_max_speed(acceleration: Number, speed: Number, max_speed: Number, dt: Number) -> Number:
     """Clip a stage's acceleration, so that one step does not take it past `max_speed`."""
     lowest = (-max_speed - speed) / dt
     highest = (max_speed - speed) / dt
@@ -101,7 +101,7 @@ def observation_frame(chain: Chain, kind: str) -> Floats:
         frame[ORIGIN_1, : chain.n] = chain.delta1
         frame[PER_METRE] = _OBSERVED_TOLERANCE / chain.position_tolerance
         frame[PER_SPEED] = _OBSERVED_TOLERANCE / chain.velocity_tolerance
-    elif chain.layout == "series" and not (chain.lag or chain.structure.loaded):
+    elif chain.layout == "series" and not (chain.lag or chain.structure.has_shifted_equilibria):
         frame[[ORIGIN_0, ORIGIN_1]] = -chain.spring_lengths
         frame[[PER_METRE, PER_SPEED, SUMMED]] = 1.0
     else:

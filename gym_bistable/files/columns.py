@@ -17,7 +17,7 @@ from gym_bistable.files.headings import (
     plain,
     split_unit,
 )
-from gym_bistable.files.layout import Cells, Layout, cell_at, split
+from gym_bistable.files.layout import Cells, TableLayout, cell_at, split
 from gym_bistable.files.units import is_unit
 
 _GENERIC_NAME = re.compile(r"(?:ch|channel|col|column|value|data|y)? ?\d*")
@@ -67,7 +67,7 @@ class Column:
 class Header:
     """The lines above a table, read for the wanted `fields`. Columns are counted from 0."""
 
-    def __init__(self, lines: list[str], layout: Layout, fields: Sequence[Field]) -> None:
+    def __init__(self, lines: list[str], layout: TableLayout, fields: Sequence[Field]) -> None:
         self.lines = lines
         self.layout = layout
         self.fields = fields

@@ -24,7 +24,7 @@ NameCounter = Callable[[Cells], int]  # how many of the wanted columns a row nam
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The place and shape of one table. Lines and columns are counted from 0.
 
     Attributes:
@@ -53,7 +53,7 @@ class Layout:
 class _Candidate:
     """A possible table, with the share of cells that are numbers in each of its rows."""
 
-    layout: Layout
+    layout: TableLayout
     numeric_shares: list[float] = field(default_factory=list)
 
 
@@ -88,7 +88,7 @@ def cell_at(cells: Cells, column: int) -> str:
     return cells[column] if column < len(cells) else ""
 
 
-def find_layout(path: PathLike, lines: list[str], count_names: NameCounter) -> Layout:
+def find_layout(path: PathLike, lines: list[str], count_names: NameCounter) -> TableLayout:
     """Try every delimiter and every run of numbers, and take the best named, then the longest."""
     head = _head(lines)
     candidates = []
@@ -136,7 +136,7 @@ def _why_no_table(path: PathLike, head: list[str], count_names: NameCounter) -> 
     )
 
 
-def _is_named(layout: Layout, count_names: NameCounter) -> bool:
+def _is_named(layout: TableLayout, count_names: NameCounter) -> bool:
     return count_names(layout.names) > 1
 
 
@@ -185,7 +185,7 @@ def _layout(
     cells: Cells,
     delimiter: str,
     count_names: NameCounter,
-) -> Layout:
+) -> TableLayout:
     """Describe the table whose first row of numbers is `cells`, under the lines `text_lines`."""
     width = max(column for column, cell in enumerate(cells) if cell) + 1
     numeric = [column for column, cell in enumerate(cells) if is_numeric(cell)]
@@ -207,7 +207,7 @@ def _layout(
         else:
             break
     heading = {index: row for index, row in heading.items() if index < first_line}
-    return Layout(delimiter, heading, names_line, first_line, numeric, width)
+    return TableLayout(delimiter, heading, names_line, first_line, numeric, width)
 
 
 def _names_line(

@@ -18,7 +18,7 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.files.headings import Field, plain
 from gym_bistable.files.layout import (
     Cells,
-    Layout,
+    TableLayout,
     cell_at,
     is_comment,
     is_numeric,
@@ -69,7 +69,7 @@ class _BadLine(NamedTuple):
 class Body:
     """The lines of a table, from its first row on. `places` gives each field's column, from 0."""
 
-    def __init__(self, lines: list[str], layout: Layout, places: dict[Field, int]) -> None:
+    def __init__(self, lines: list[str], layout: TableLayout, places: dict[Field, int]) -> None:
         self.lines = lines
         self.layout = layout
         self.fields = list(places)

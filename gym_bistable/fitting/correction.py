@@ -82,7 +82,7 @@ def fit(
     keys = _checked_keys(only)
     read_records = []
     for source in sources:
-        record = reading.record_for(chain, source, columns, units, sheet)
+        record = reading.read_record_for(chain, source, columns, units, sheet)
         check_length(record, chain)
         read_records.append(record)
 

@@ -88,7 +88,7 @@ def _reshape(curve: Curve, system: System, cell: int, guessed: Sequence[str]) ->
     p = system.p
     depths = np.array([p.below_depth[cell], p.above_depth[cell]])
     steepness = np.array([p.below[cell], p.above[cell]])
-    guessed_ends = curve.guess_edges + depths * (_GUESS_DEPTHS / steepness) + curve.barrier
+    guessed_ends = curve.extrapolation_edges + depths * (_GUESS_DEPTHS / steepness) + curve.barrier
     lowest = guessed_ends[0] if "below" in guessed else curve.extensions[0]
     highest = guessed_ends[1] if "above" in guessed else curve.extensions[-1]
 

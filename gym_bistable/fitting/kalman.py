@@ -95,7 +95,7 @@ def follow(
     jacobian = np.empty((state_size, state_size))
     batch = np.empty((state_size, n_columns))
     commands = np.empty((1, n_columns))
-    uses = np.empty((sizes(handle).gauges, n_columns))
+    uses = np.empty((sizes(handle).n_limits, n_columns))
 
     cost = 0.0
     states = np.empty((n_moments, filter_size))

@@ -20,7 +20,7 @@ _ONE_SIGMA = 0.68  # the share of normal errors that are within one standard dev
 _FOURTH_DIFFERENCE_VARIANCE = 70  # of white noise with variance 1: 1 + 16 + 36 + 16 + 1
 
 
-def record_for(
+def read_record_for(
     chain: Chain, source: Sources, columns: Choice, units: Choice, sheet: str | None
 ) -> Record:
     """Read a record with the drive that this chain has, and the tracks that are long enough."""

@@ -11,7 +11,7 @@ import numpy as np
 from gym_bistable.fitting.priors import Unknown, camera_prior, chain_prior
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.bench_errors import RealChain, guessed_sides
-from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.chain import TASK_SETTINGS, Chain
 from gym_bistable.physics.parameters import CELL_KEYS, FITTED, PARAMETERS, PER_CELL, keys_with
 from gym_bistable.physics.uncertainty import Errors, is_loss, parse_name
 
@@ -47,7 +47,7 @@ class Unknowns:
         for key in self.keys:
             if key in PER_CELL:
                 names += self._names_of_cell_key(key)
-        if structure.stage and not structure.floats and "home_offset" in self.keys:
+        if structure.stage and not structure.is_ungrounded and "home_offset" in self.keys:
             names.append("home_offset")
         had_lag = self.earlier is not None and "lag" in self.earlier.names
         if structure.stage and (self.triggers or had_lag):
@@ -145,5 +145,5 @@ class Unknowns:
             dataclasses.replace(described, **changed)
             for described, changed in zip(self.chain.as_cells, changes, strict=True)
         ]
-        kept = {key: getattr(self.chain, key) for key in NUMERICAL}
+        kept = {key: getattr(self.chain, key) for key in TASK_SETTINGS}
         return self.chain.replace(cells=cells, substeps=None, **kept)

@@ -14,7 +14,7 @@ from gym_bistable.paper.request import Findings, Request
 from gym_bistable.paper.sweep import Sweeper
 from gym_bistable.physics.chain import Chain, check_chain, is_paper_model
 from gym_bistable.physics.states import Transition, parse_state
-from gym_bistable.plots.graph import check_size
+from gym_bistable.plots.graph import check_graph_size
 from gym_bistable.tuning.database import study_name
 from gym_bistable.tuning.pool import MAX_WORKERS
 
@@ -46,7 +46,7 @@ def _check_chain_suits_figure(name: str, chain: Chain) -> None:
             "protocol of any rig"
         )
     if name == "model":
-        check_size(chain)
+        check_graph_size(chain)
     else:
         check_tolerances(chain)
 

@@ -16,7 +16,7 @@ from gym_bistable.common.progress import Progress
 from gym_bistable.tuning.database import study_name
 from gym_bistable.tuning.pool import run_workers
 from gym_bistable.tuning.trials import first_attempt, trials_in
-from gym_bistable.tuning.worker import Task
+from gym_bistable.tuning.worker import WorkOrder
 
 FORMAT = 1
 
@@ -51,7 +51,7 @@ class Sweeper:
 
         # More than one round only if two workers happened to take the same point.
         while n_missing := len(points) - len(results):
-            task = Task(
+            task = WorkOrder(
                 location=self.location,
                 name=name,
                 trials=n_complete_trials + n_missing,

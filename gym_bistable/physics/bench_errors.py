@@ -21,7 +21,7 @@ class RealChain(Chain):
         own = super()._terms()
         added = ["loop"]
         structure = Structure(self.layout, "?" * self.n, tuple(own))  # the laws do not matter
-        if structure.stage and not structure.floats:
+        if structure.stage and not structure.is_ungrounded:
             added.append("home_offset")
         if any(isinstance(part.law, Curve) for part in self.parts):
             sides = {side for cell in range(self.n) for side in guessed_sides(self, cell)}

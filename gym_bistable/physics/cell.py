@@ -152,7 +152,7 @@ class Cell:
         return plain(self.given())
 
 
-class Part(SimpleNamespace):
+class ResolvedCell(SimpleNamespace):
     """A cell with nothing left to defaults: its spring's `law`, and a value for every other key.
 
     A limit that is not set is infinite, and `stroke` counts from the barrier.
@@ -161,7 +161,7 @@ class Part(SimpleNamespace):
     law: Law
 
     @classmethod
-    def of(cls, cell: Cell, defaults: Mapping[str, Any]) -> "Part":
+    def of(cls, cell: Cell, defaults: Mapping[str, Any]) -> "ResolvedCell":
         """Resolve `cell`, taking what it lacks from the chain's `defaults` or from `PARAMETERS`."""
         given = {**defaults, **cell.given()}
         law = _law_of(given)
@@ -271,3 +271,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [plain(item) for item in value]
     return value
+
+
+Part = ResolvedCell  # the name in chains that releases 0.2 and 0.3 have pickled

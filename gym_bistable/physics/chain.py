@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from gym_bistable.common.errors import InputError, check_keys, whole
 from gym_bistable.physics import validation
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.cell import Cell, Part, plain
+from gym_bistable.physics.cell import Cell, ResolvedCell, plain
 from gym_bistable.physics.drive import Drive, ForceDrive, StageDrive
 from gym_bistable.physics.laws import Magnets
 from gym_bistable.physics.layouts import LAYOUTS
@@ -54,7 +54,7 @@ _HOLD_STEPS = 600  # the control steps in a `hold_time` that we choose, as in th
 _START_MARGIN = 40  # in position tolerances
 
 # The settings of the task, which are chosen to suit any chain unlike the paper's.
-NUMERICAL = ("dt", "position_tolerance", "velocity_tolerance", "hold_time", "max_steps")
+TASK_SETTINGS = ("dt", "position_tolerance", "velocity_tolerance", "hold_time", "max_steps")
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,7 +264,7 @@ class Chain:
     def _choose_settings(self) -> None:
         """Fill in the task's unset settings: the paper's values, or ones that suit this chain."""
         chosen = self.chosen
-        for name in NUMERICAL:
+        for name in TASK_SETTINGS:
             if name in self._unset and name not in chosen:
                 self._set(**{name: PARAMETERS[name].default})
         if "dt" in chosen:
@@ -285,7 +285,7 @@ class Chain:
         uses_paper_settings = not self.cells and self.layout == "series" and self.drive == "force"
         if uses_paper_settings:
             return []
-        return [name for name in NUMERICAL if name in self._unset]
+        return [name for name in TASK_SETTINGS if name in self._unset]
 
     @classmethod
     def standard(cls, springs: int = 3, **settings: Any) -> "Chain":
@@ -397,7 +397,7 @@ class Chain:
         return [Cell(delta0=delta0, delta1=delta1) for delta0, delta1 in wells]
 
     @cached_property
-    def parts(self) -> tuple[Part, ...]:
+    def parts(self) -> tuple[ResolvedCell, ...]:
         """Each cell, with the chain's defaults filled in."""
         shared = {key: getattr(self, key) for key in SHARED_KEYS}
         defaults = {key: value for key, value in shared.items() if value is not None}
@@ -534,7 +534,7 @@ class Chain:
     def start_margin(self) -> float:
         """How far (m) beyond its wells a random start may put a spring: 0.2 in the paper."""
         structure = self.structure
-        if structure.limits or structure.stage or structure.loaded:
+        if structure.limits or structure.stage or structure.has_shifted_equilibria:
             return 0.0
         return _START_MARGIN * self.position_tolerance
 

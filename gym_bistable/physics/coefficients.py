@@ -55,7 +55,7 @@ def coefficients(scales: Scales, values: Mapping[str, Floats], frequency: float)
         "exponent": _magnet_values(scales, "exponent"),
         "coupling_offset": _coupling_offsets(scales),
         # How far (m) constant loads move a stage. `Model` fills it in.
-        "sag": [0.0] if structure.stage and structure.loaded else [],
+        "sag": [0.0] if structure.stage and structure.has_shifted_equilibria else [],
         "servo_stiffness": servo_frequency**2,
         "servo_drag": 2 * damping_ratio * servo_frequency,
         "base": _law_constants(scales, Truss, index=1),  # m, a bar's reach across the motion
@@ -84,7 +84,7 @@ def _magnet_values(scales: Scales, name: str) -> list[float]:
 def _coupling_offsets(scales: Scales) -> Floats:
     """Return each coupling's extension (m) with every spring on its barrier, if they can strain."""
     structure = scales.structure
-    if not structure.chords:
+    if not structure.has_closed_loops:
         return np.empty(0)
     barriers = [part.law.barrier for part in scales.parts]
     springs_to_couplings = structure.stretches[structure.cells :, : structure.cells]
@@ -115,7 +115,9 @@ def _extrapolation_coefficients(scales: Scales) -> dict[str, Any]:
         depths = []
         loads = []
         for part in parts:
-            data_range = part.law.guess_edges if isinstance(part.law, Curve) else part.law.wells
+            data_range = (
+                part.law.extrapolation_edges if isinstance(part.law, Curve) else part.law.wells
+            )
             edge = data_range[end]
             force_drop = float(np.ptp(part.switching_fields))
             reached = part.reach(force_drop, about=float(part.load(edge)))[end]
@@ -149,7 +151,7 @@ def _limit_coefficients(scales: Scales, max_loads: Floats) -> dict[str, Any]:
     resting_ranges.append((0.0, 0.0))
     limits.append((-drive.max_speed, drive.max_speed))
 
-    n_limits = structure.gauges
+    n_limits = structure.n_limits
     low, high = np.transpose(resting_ranges)[:, :n_limits]
     room = np.abs(np.subtract(limits, resting_ranges))
     low_rate, high_rate = 1 / room.T[:, :n_limits]

@@ -93,11 +93,11 @@ def spring_force(system: System, i: int, u: Number) -> Number:
     """Return the force of spring `i`, at the deformation `u` (m) from its barrier."""
     s = system.structure
     if s.laws[i] == CURVE and "shape" in s.terms:
-        return reshaped(system, i, u)
+        return curve_force_with_errors(system, i, u)
     return FORCES[s.laws[i]](u, *_law(system, i))
 
 
-def reshaped(system: System, i: int, u: Number) -> Number:
+def curve_force_with_errors(system: System, i: int, u: Number) -> Number:
     """Return a curve's force with the errors of its shape, which leave its wells in place.
 
     Between a well and the barrier the force is multiplied by `rise` (bit 0) or `fall` (bit 1).
@@ -292,7 +292,7 @@ def stroke_uses(system: System, state: Numbers) -> list[Number]:
         readings += [stage_position(system, state), state[-1]]
     return [
         larger((x - p.high[i]) * p.high_rate[i], (p.low[i] - x) * p.low_rate[i])
-        for i, x in enumerate(readings[: s.gauges])
+        for i, x in enumerate(readings[: s.n_limits])
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError, numbers
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.chain import TASK_SETTINGS, Chain
 from gym_bistable.physics.laws import Cubic
 from gym_bistable.physics.parameters import CARRIED, CELL_KEYS, SHARED_KEYS, keys_with, split_name
 
@@ -17,7 +17,7 @@ Ranges = Mapping[str, Sequence[float]]
 
 VARIED = [key for key in ("delta0", "delta1", "scale", *keys_with(CARRIED)) if key != "max_speed"]
 # A policy sees each range as ± this. At ±1, critics learn to tell episodes apart, and little else.
-SHOWN = 0.05
+OBSERVED_RANGE = 0.05
 _FASTER_WHEN_LOW = ("mass", "inner_mass", "lag")
 # A member must have exactly these values of the family's chain.
 _FIXED_SETTINGS = ("dt", "position_tolerance", "velocity_tolerance", "max_command")
@@ -83,7 +83,7 @@ class Family:
     def member(self, values: Floats) -> Chain:
         """Build the member that has these `values` (V,)."""
         chain = self.chain
-        chain_changes = {key: getattr(chain, key) for key in NUMERICAL}
+        chain_changes = {key: getattr(chain, key) for key in TASK_SETTINGS}
         cell_changes: list[dict[str, Any]] = [{} for _ in chain.parts]
         for name, value in zip(self.names, values.tolist(), strict=True):
             key, cell = split_name(name)
@@ -114,7 +114,7 @@ class Family:
         if chain.n != self.chain.n:
             return False
         values = self.values_of(chain)
-        is_in_range = abs(self.scaled(values)) <= SHOWN + 1e-9
+        is_in_range = abs(self.scaled(values)) <= OBSERVED_RANGE + 1e-9
         if not is_in_range.all():
             return False
         member = self.member(values)
@@ -125,8 +125,8 @@ class Family:
         )
 
     def scaled(self, values: Floats) -> Floats:
-        """Scale `values` to ±`SHOWN` for the observation. The result is (V,) or (K, V)."""
-        return SHOWN * (2 * (values.T - self.low) / (self.high - self.low) - 1)
+        """Scale `values` to ±`OBSERVED_RANGE` for the observation. The result is (V,) or (K, V)."""
+        return OBSERVED_RANGE * (2 * (values.T - self.low) / (self.high - self.low) - 1)
 
     @cached_property
     def middle(self) -> Chain:

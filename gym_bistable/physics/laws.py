@@ -216,7 +216,7 @@ class Curve(Law):
         return self.zeros[1]
 
     @property
-    def guess_edges(self) -> tuple[float, float]:
+    def extrapolation_edges(self) -> tuple[float, float]:
         """The deformations (m) past which the curve is a guess, at or beyond its wells."""
         low, high = np.subtract(self.measured or (), self.barrier).tolist()
         return min(low, self.wells[0]), max(high, self.wells[1])

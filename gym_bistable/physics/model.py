@@ -151,7 +151,7 @@ class Model:
     def no_equilibrium(self, state: str) -> str:
         """Return a message that says why `state` has no equilibrium."""
         cause = "the couplings and loads pull a cell out of its well"
-        if not self.structure.chords:  # otherwise the springs' tensions are not known
+        if not self.structure.has_closed_loops:  # otherwise the springs' tensions are not known
             for cell, part in enumerate(self._scales.parts):
                 low, high = part.switching_fields
                 tension = self.tensions[cell]

@@ -39,7 +39,7 @@ _ELEMENT = TERM | SPREAD | FITTED | CARRIED  # the traits of an ordinary mechani
 _DAMPER = _ELEMENT | LOSS
 
 
-class Parameter(NamedTuple):
+class ParameterSpec(NamedTuple):
     """One key of a chain or of a cell.
 
     Attributes:
@@ -128,60 +128,60 @@ def fields_of(kind: Any) -> Check:
     return check
 
 
-_SHAPE = Parameter("shape", "", _signed, 0.0, TERM | FITTED, format=3)
+_SHAPE = ParameterSpec("shape", "", _signed, 0.0, TERM | FITTED, format=3)
 
 # Seeded episodes draw their errors in this order, so a new row with SPREAD goes after the others.
 PARAMETERS = {
-    "curve": Parameter("law", "", fields_of(Curve)),
-    "truss": Parameter("law", "", fields_of(Truss)),
-    "extrema": Parameter("law", "", fields_of(Extrema), format=3),
-    "delta0": Parameter("law", "m", _positive, format=1),
-    "delta1": Parameter("law", "m", _positive, format=1),
-    "scale": Parameter("law", "", _positive, 1.0, FITTED),
-    "stiffness": Parameter("spring", "N/m^3", _positive, None, CARRIED, format=1),
-    "mass": Parameter("mass", "kg", _positive, None, FITTED | CARRIED, format=1),
-    "inner_mass": Parameter("inner mass", "kg", _positive, 0.0, FITTED | CARRIED),
-    "eta": Parameter("mass", "kg/s", _not_negative, None, _DAMPER, format=1),
-    "friction": Parameter("mass", "N", _not_negative, 0.0, _DAMPER | OPTIONAL),
-    "dashpot": Parameter("spring", "kg/s", _not_negative, 0.0, _DAMPER | OPTIONAL),
-    "coupling": Parameter("coupling", "N/m", _positive, 0.0, _ELEMENT | OPTIONAL | UNBIASED),
-    "coupling_dashpot": Parameter("coupling", "kg/s", _not_negative, 0.0, _DAMPER),
-    "loop": Parameter("spring", "N", _not_negative, 0.0, _DAMPER | OPTIONAL, format=3),
-    "magnets": Parameter("magnets", "", fields_of(Magnets), None, OPTIONAL, format=3),
+    "curve": ParameterSpec("law", "", fields_of(Curve)),
+    "truss": ParameterSpec("law", "", fields_of(Truss)),
+    "extrema": ParameterSpec("law", "", fields_of(Extrema), format=3),
+    "delta0": ParameterSpec("law", "m", _positive, format=1),
+    "delta1": ParameterSpec("law", "m", _positive, format=1),
+    "scale": ParameterSpec("law", "", _positive, 1.0, FITTED),
+    "stiffness": ParameterSpec("spring", "N/m^3", _positive, None, CARRIED, format=1),
+    "mass": ParameterSpec("mass", "kg", _positive, None, FITTED | CARRIED, format=1),
+    "inner_mass": ParameterSpec("inner mass", "kg", _positive, 0.0, FITTED | CARRIED),
+    "eta": ParameterSpec("mass", "kg/s", _not_negative, None, _DAMPER, format=1),
+    "friction": ParameterSpec("mass", "N", _not_negative, 0.0, _DAMPER | OPTIONAL),
+    "dashpot": ParameterSpec("spring", "kg/s", _not_negative, 0.0, _DAMPER | OPTIONAL),
+    "coupling": ParameterSpec("coupling", "N/m", _positive, 0.0, _ELEMENT | OPTIONAL | UNBIASED),
+    "coupling_dashpot": ParameterSpec("coupling", "kg/s", _not_negative, 0.0, _DAMPER),
+    "loop": ParameterSpec("spring", "N", _not_negative, 0.0, _DAMPER | OPTIONAL, format=3),
+    "magnets": ParameterSpec("magnets", "", fields_of(Magnets), None, OPTIONAL, format=3),
     # Constant loads.
-    "preload": Parameter("series", "N", _signed, 0.0, TERM | OPTIONAL | CARRIED, format=3),
-    "gravity": Parameter("chain", "m/s^2", _signed, 0.0, TERM | OPTIONAL | CARRIED, format=3),
+    "preload": ParameterSpec("series", "N", _signed, 0.0, TERM | OPTIONAL | CARRIED, format=3),
+    "gravity": ParameterSpec("chain", "m/s^2", _signed, 0.0, TERM | OPTIONAL | CARRIED, format=3),
     # Limits.
-    "max_load": Parameter("spring", "N", _positive, math.inf, CARRIED),
-    "stroke": Parameter("spring", "m", _interval, (-math.inf, math.inf)),
-    "coupling_stroke": Parameter("coupling", "m", _positive, math.inf),
+    "max_load": ParameterSpec("spring", "N", _positive, math.inf, CARRIED),
+    "stroke": ParameterSpec("spring", "m", _interval, (-math.inf, math.inf)),
+    "coupling_stroke": ParameterSpec("coupling", "m", _positive, math.inf),
     # The layout.
-    "layout": Parameter("chain", "", _word(LAYOUTS)),
-    "lengths": Parameter("series", "m", _positive, format=1),
-    "no_crossing": Parameter("series", "", _flag, False),
-    "far_end": Parameter("lattice", "", _word(("fixed", "free")), "fixed", OPTIONAL, format=3),
+    "layout": ParameterSpec("chain", "", _word(LAYOUTS)),
+    "lengths": ParameterSpec("series", "m", _positive, format=1),
+    "no_crossing": ParameterSpec("series", "", _flag, False),
+    "far_end": ParameterSpec("lattice", "", _word(("fixed", "free")), "fixed", OPTIONAL, format=3),
     # The drive.
-    "drive": Parameter("chain", "", _word(("force", "stage"))),
-    "max_force": Parameter("force", "N", _positive, 1.0, CARRIED, format=1),
-    "max_acceleration": Parameter("stage", "m/s^2", _positive, None, CARRIED),
-    "max_speed": Parameter("stage", "m/s", _positive, math.inf, CARRIED),
-    "travel": Parameter("stage", "m", _travel),
-    "lag": Parameter("stage", "s", _not_negative, 0.0, OPTIONAL | FITTED | CARRIED),
-    "servo_damping": Parameter("stage", "", _positive, 1.0, FITTED),
-    "max_jerk": Parameter("stage", "m/s^3", _positive, math.inf, format=3),
-    "home_offset": Parameter(
+    "drive": ParameterSpec("chain", "", _word(("force", "stage"))),
+    "max_force": ParameterSpec("force", "N", _positive, 1.0, CARRIED, format=1),
+    "max_acceleration": ParameterSpec("stage", "m/s^2", _positive, None, CARRIED),
+    "max_speed": ParameterSpec("stage", "m/s", _positive, math.inf, CARRIED),
+    "travel": ParameterSpec("stage", "m", _travel),
+    "lag": ParameterSpec("stage", "s", _not_negative, 0.0, OPTIONAL | FITTED | CARRIED),
+    "servo_damping": ParameterSpec("stage", "", _positive, 1.0, FITTED),
+    "max_jerk": ParameterSpec("stage", "m/s^3", _positive, math.inf, format=3),
+    "home_offset": ParameterSpec(
         "stage", "m", _signed, 0.0, TERM | OPTIONAL | FITTED | UNBIASED, format=3
     ),
     # The errors of a curve's shape: between its wells, and where it is a guess.
     **dict.fromkeys(("rise", "fall", "below", "above"), _SHAPE._replace(default=1.0)),
     **dict.fromkeys(("below_bend", "below_wave", "above_bend", "above_wave"), _SHAPE),
     # The task. These defaults are the paper's: `Scales` chooses those of other chains.
-    "dt": Parameter("chain", "s", _positive, 0.1, format=1),
-    "position_tolerance": Parameter("chain", "m", _positive, 0.005, format=1),
-    "velocity_tolerance": Parameter("chain", "m/s", _positive, 0.01, format=1),
-    "hold_time": Parameter("chain", "s", _positive, 60.0, format=1),
-    "max_steps": Parameter("chain", "", _count(MAX_STEPS), 200, format=1),
-    "substeps": Parameter("chain", "", _count(MAX_SUBSTEPS), format=1),
+    "dt": ParameterSpec("chain", "s", _positive, 0.1, format=1),
+    "position_tolerance": ParameterSpec("chain", "m", _positive, 0.005, format=1),
+    "velocity_tolerance": ParameterSpec("chain", "m/s", _positive, 0.01, format=1),
+    "hold_time": ParameterSpec("chain", "s", _positive, 60.0, format=1),
+    "max_steps": ParameterSpec("chain", "", _count(MAX_STEPS), 200, format=1),
+    "substeps": ParameterSpec("chain", "", _count(MAX_SUBSTEPS), format=1),
 }
 
 _PARTS = ("spring", "mass", "inner mass", "coupling", "magnets")

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.cell import Part
+from gym_bistable.physics.cell import ResolvedCell
 from gym_bistable.physics.drive import Drive
 from gym_bistable.physics.laws import Cubic, Curve, Magnets
 from gym_bistable.physics.layouts import Mass
@@ -37,7 +37,7 @@ class Scales:
     """Estimates of how a chain with this structure, these cells and this drive moves."""
 
     structure: Structure
-    parts: Sequence[Part]
+    parts: Sequence[ResolvedCell]
     drive: Drive
 
     def _mass(self, mass: Mass) -> float:
@@ -66,7 +66,7 @@ class Scales:
         return self.drive.force_on(self.moved_mass)
 
     @property
-    def _coupled(self) -> list[Part]:
+    def _coupled(self) -> list[ResolvedCell]:
         """The cell of each coupling."""
         return [self.parts[i] for i in self.structure.cells_of("coupling")]
 
@@ -126,7 +126,7 @@ class Scales:
             return 0.5 * n**2 * time
         return max(0.7 * n**2 * time, 2 * n * time, n * length / self.drive.max_speed)
 
-    def working_range(self, part: Part) -> Floats:
+    def working_range(self, part: ResolvedCell) -> Floats:
         """Return the lowest and highest deformation (m) that a sudden full force gives `part`."""
         overshoots = part.reach(_OVERSHOOT * self.drive_force, about=part.bias)
         low, high = part.bounds
@@ -154,7 +154,7 @@ class Scales:
         stiffnesses = [self._highest_stiffness(part, margin) for part in self.parts]
         return self._frequency(stiffnesses, gap=Magnets.CLOSEST)
 
-    def _highest_stiffness(self, part: Part, margin: float) -> float:
+    def _highest_stiffness(self, part: ResolvedCell, margin: float) -> float:
         """Return the greatest magnitude of stiffness (N/m) that a spring is expected to reach."""
         if isinstance(part.law, Curve):
             knots = np.subtract(part.law.extensions, part.law.barrier)
@@ -232,7 +232,7 @@ class Scales:
         return 100 * max(2, math.ceil(steps / 100))
 
 
-def _strength(part: Part) -> float:
+def _strength(part: ResolvedCell) -> float:
     """Return the factor `k` of a spring's force: in N/m³ for a cubic, and in N/m for a truss."""
     return part.scale * part.law.constants[0]
 

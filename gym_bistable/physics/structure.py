@@ -67,25 +67,29 @@ class Structure:
     @property
     def unconstrained(self) -> bool:
         """Whether a force pushes springs in series with no limit, as in the paper."""
-        return self.layout == "series" and not self.stage and not (self.limits or self.loaded)
+        return (
+            self.layout == "series"
+            and not self.stage
+            and not (self.limits or self.has_shifted_equilibria)
+        )
 
     @cached_property
-    def chords(self) -> bool:
+    def has_closed_loops(self) -> bool:
         """Whether some couplings close a loop, so that the springs can strain them."""
         return self.elastic > self.coupling_coordinates.stop
 
     @cached_property
     def biased(self) -> bool:
         """Whether constant loads or couplings change what each spring can hold."""
-        return self.chords or "bias" in self.terms
+        return self.has_closed_loops or "bias" in self.terms
 
     @cached_property
-    def loaded(self) -> bool:
+    def has_shifted_equilibria(self) -> bool:
         """Whether the springs rest anywhere but in their own wells."""
         return self.biased or "home_offset" in self.terms
 
     @cached_property
-    def floats(self) -> bool:
+    def is_ungrounded(self) -> bool:
         """Whether nothing ties it to the ground: it may rest anywhere, and only inertia writes."""
         return all(link.near != GROUND for link in self.elastic_links)
 
@@ -126,7 +130,7 @@ class Structure:
         return len(self.elastic_links)
 
     @cached_property
-    def gauges(self) -> int:
+    def n_limits(self) -> int:
         """The number of limited quantities: each elastic link, a stage's position and its speed."""
         if not self.limits:
             return 0
@@ -157,7 +161,7 @@ class Structure:
     def _anchor(self) -> list[Link]:
         """A list with the forceless link from the ground to the driven end, if one is needed."""
         is_stage_separate = self.driven == len(self.topology.masses)
-        if not (self.floats or is_stage_separate):
+        if not (self.is_ungrounded or is_stage_separate):
             return []
         return [Link(near=GROUND, far=self.driven, cell=self.cells - 1)]
 
@@ -223,14 +227,14 @@ class Structure:
     def judged(self) -> NDArray[np.bool_]:
         """A mask (S,) of what the success rule checks: all but an ungrounded chain's position."""
         judged = np.ones(2 * self.size, bool)
-        judged[self.size - 1] = not self.floats
+        judged[self.size - 1] = not self.is_ungrounded
         return judged
 
     @cached_property
     def exact(self) -> NDArray[np.bool_]:
         """A mask (S,) of what a plan brings to exactly 0: a stage stops, and may have to park."""
         exact = np.zeros(2 * self.size, bool)
-        exact[self.size - 1] = bool(self._anchor) and not self.floats
+        exact[self.size - 1] = bool(self._anchor) and not self.is_ungrounded
         exact[-1] = self.stage
         return exact
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gym_bistable.common.errors import InputError, real, whole
-from gym_bistable.physics.cell import Cell, Part
+from gym_bistable.physics.cell import Cell, ResolvedCell
 from gym_bistable.physics.layouts import LAYOUTS
 from gym_bistable.physics.parameters import PARAMETERS, checked, fields_of
 from gym_bistable.physics.structure import Structure
@@ -121,10 +121,11 @@ def parts_of(
     defaults: Mapping[str, Any],
     lengths: Sequence[float] | None,
     no_crossing: bool,
-) -> tuple[Part, ...]:
+) -> tuple[ResolvedCell, ...]:
     """Fill in each cell's `defaults`. With `no_crossing`, limit its compression to its length."""
-    parts: list[Part] = [
-        in_cell(number, Part.of, cell, defaults) for number, cell in enumerate(cells, start=1)
+    parts: list[ResolvedCell] = [
+        in_cell(number, ResolvedCell.of, cell, defaults)
+        for number, cell in enumerate(cells, start=1)
     ]
     if not no_crossing:
         return tuple(parts)
@@ -140,7 +141,7 @@ def parts_of(
     return tuple(parts)
 
 
-def check_complete(parts: Sequence[Part], structure: Structure) -> None:
+def check_complete(parts: Sequence[ResolvedCell], structure: Structure) -> None:
     """Refuse a mass or a coupling that has no value, and a value that has no part."""
     layout = structure.layout
     takes_magnets = "magnets" in LAYOUTS[layout].owners
@@ -152,7 +153,7 @@ def check_complete(parts: Sequence[Part], structure: Structure) -> None:
             raise InputError(f"cell {i + 1}: a {layout} cell needs {needed}")
         if structure.cells > 1 and not structure.topology.couplings and part.coupling_dashpot:
             raise InputError("coupling_dashpot has an effect only with a coupling or magnets")
-    if structure.floats and "home_offset" in structure.terms:
+    if structure.is_ungrounded and "home_offset" in structure.terms:
         raise InputError("a chain that floats may stand anywhere, so it has no home_offset")
-    if structure.floats and structure.loaded and not structure.stage:
+    if structure.is_ungrounded and structure.has_shifted_equilibria and not structure.stage:
         raise InputError("under a load or gravity, a chain that floats needs a stage to hold it")

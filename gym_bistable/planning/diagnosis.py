@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_bistable.common.errors import InputError
 from gym_bistable.common.progress import Progress, silent
-from gym_bistable.physics.chain import NUMERICAL, Chain
+from gym_bistable.physics.chain import TASK_SETTINGS, Chain
 from gym_bistable.physics.statics.quasistatic import switching_fields
 from gym_bistable.planning.planner import plan
 from gym_bistable.planning.settings import MAX_HORIZON
@@ -68,7 +68,7 @@ def advice_on_survival(chain: Chain) -> str:
             "or search with more --effort"
         )
     design = "more damping"
-    if chain.structure.floats:
+    if chain.structure.is_ungrounded:
         design = "more damping, or cells whose switching commands lie further apart (see `graph`)"
     return (
         f"give the design {design}, lower --spread if your parts are more exact, "
@@ -148,5 +148,5 @@ def _twice_the_room(chain: Chain, key: str) -> dict[str, Any]:
             changed = True
     if not changed:
         return {}
-    numerical_settings = {name: getattr(chain, name) for name in NUMERICAL}
+    numerical_settings = {name: getattr(chain, name) for name in TASK_SETTINGS}
     return {"cells": cells, **numerical_settings}

@@ -189,7 +189,7 @@ def graded_cells(chain: Chain) -> list[int]:
 
     The list is empty unless only inertia writes, and each cell is clearly weaker than the last.
     """
-    if not chain.structure.floats:
+    if not chain.structure.is_ungrounded:
         return []
     strengths = np.array([np.ptp(cell.switching_command or 0.0) for cell in cell_figures(chain)])
     strongest_first = np.argsort(-strengths)
@@ -220,7 +220,7 @@ def staircase(chain: Chain, start: str, target: str) -> list[str]:
 
 def is_symmetric(chain: Chain) -> bool:
     """Return whether reversing the commands reverses every bit, within the same limits."""
-    if chain.structure.loaded or "magnets" in chain.structure.terms:
+    if chain.structure.has_shifted_equilibria or "magnets" in chain.structure.terms:
         return False
     for part in chain.parts:
         deformations = np.linspace(0.0, 1.5 * part.spacing, 20)

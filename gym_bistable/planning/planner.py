@@ -89,12 +89,14 @@ class Planner:
         self.usual_steps = max(2 * chain.n, chain.scales.usual_time / chain.dt)
         if self.uses_multiple_shooting:
             jacobian_entries = (len(self.problem.start) + 1) ** 2  # of one step
-            self.usual_steps = min(self.usual_steps, settings.FIRST_ENTRIES / jacobian_entries)
+            self.usual_steps = min(
+                self.usual_steps, settings.MAX_FIRST_JACOBIAN_ENTRIES / jacobian_entries
+            )
         seed = whole("seed", seed, 0, MAX_SEED)
         self.random = np.random.default_rng([seed, int(start, 2), int(target, 2)])
 
         self._failed_starts = 0  # since an ordinary guess last led to a solution
-        self._box_shares: tuple[float, ...] = settings.TIGHTER  # those still worth trying
+        self._box_shares: tuple[float, ...] = settings.BOX_SHARES  # those still worth trying
         self._nearest_miss = np.zeros(1)  # the actions with the lowest cost so far
         self._nearest_miss_cost = np.inf
         self._fragile_plans: list[Path] = []  # they fail under the least error of a parameter
@@ -151,7 +153,7 @@ class Planner:
         if not self.uses_multiple_shooting:  # every solution by single shooting is a plan already
             return solution if steps <= max_steps else None
         # The exact integrator may need a few more steps than the rough one.
-        horizons = {round(steps * factor) for factor in settings.REFINED} | {steps + 1}
+        horizons = {round(steps * factor) for factor in settings.REFINEMENT_HORIZONS} | {steps + 1}
         for horizon in sorted(horizons):
             if horizon > max_steps:
                 break
@@ -280,7 +282,9 @@ class Planner:
                 return None
         return None
 
-    def polish(self, actions: Floats, shares: tuple[float, ...] = settings.TIGHTER) -> Path | None:
+    def polish(
+        self, actions: Floats, shares: tuple[float, ...] = settings.BOX_SHARES
+    ) -> Path | None:
         """Turn `actions` into a plan of the same length by single shooting, or return None.
 
         The box shrinks to each of its `shares` in turn, until the result succeeds and holds.
@@ -335,7 +339,7 @@ class Planner:
         )
         is_plan = (
             np.abs(states[:, : chain.n]).max() < chain.resolved_deformation
-            and (uses <= kernels.FULL).all()
+            and (uses <= kernels.MAX_UTILISATION).all()
             and not (chain.max_jerk and jerk_breach(chain, commands))
             and succeeded(chain, states[-1], self.problem.goal[:, 0])
             and holds(chain, states[-1], clearance=settings.CLEARANCE, params=params)

@@ -106,7 +106,7 @@ def nominal(chain: Chain, start: str, target: str, margins: Margins) -> Problem:
 def _allowed_utilisation(chain: Chain, start: Floats, goal: Floats, margins: Margins) -> Floats:
     """Return the utilisation (G,) of each limit that a plan may reach."""
     structure = chain.structure
-    is_link = np.arange(structure.gauges) < structure.elastic
+    is_link = np.arange(structure.n_limits) < structure.elastic
     within_margins = np.where(is_link, margins.links, margins.stage)
     # A stage may rest at the very end of its travel, so the use at either end is always allowed.
     both_ends = list(np.transpose([start, goal]))

@@ -6,14 +6,16 @@ A cost is a squared residual. A horizon with no unit is a multiple of `Planner.u
 from typing import NamedTuple
 
 MAX_HORIZON = 5000  # steps
-FIRST_ENTRIES = 3e6  # a long rig's first horizon has at most this many entries in its Jacobians
+MAX_FIRST_JACOBIAN_ENTRIES = (
+    3e6  # a long rig's first horizon has at most this many entries in its Jacobians
+)
 
 # What a plan must achieve. The margins keep it from depending on one integrator's last digits.
 ROOM = 0.98  # the share of the room to each limit that it may use
 CLEARANCE = 0.1  # the share of each well's distance from the barrier that stays clear in holding
 SLACK = 0.03  # tolerances by which it may end outside its box
 # Until the final state holds, the box shrinks to each of these shares of its size in turn.
-TIGHTER = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
+BOX_SHARES = (1.0, 0.7, 0.5, 0.35, 0.22, 0.14, 0.08, 0.04, 0.015, 0.004)
 LEAST_ERROR = 1e-4  # the relative error of parameters that a plan by multiple shooting tolerates
 
 
@@ -70,7 +72,14 @@ ROUGH_COST = 1e-4  # the cost that is enough while searching
 FINE_COST = 1e-9  # the cost that is enough before single shooting takes over
 DEFECT_WEIGHTS = 3.0, 1.0  # of positions and velocities: a force of the usual size gives about 1
 ACTION_DAMPING = 0.1  # the damping of an action, relative to that of a state in its own units
-REFINED = (1, 1.04, 1.1, 1.2, 1.5, 2)  # factors on a rough solution's steps, until it is a plan
+REFINEMENT_HORIZONS = (
+    1,
+    1.04,
+    1.1,
+    1.2,
+    1.5,
+    2,
+)  # factors on a rough solution's steps, until it is a plan
 
 # Multistart.
 FIRST_TRIES = 40  # starts in search of a first plan, at an effort of 1

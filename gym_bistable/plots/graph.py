@@ -29,7 +29,7 @@ _AVALANCHE_LINE_WIDTH = 2.5
 _SORTING_PASSES = 6
 
 
-def check_size(chain: Chain) -> None:
+def check_graph_size(chain: Chain) -> None:
     """Raise an `InputError` if the chain has too many states for a picture of its graph."""
     if chain.n > MAX_SPRINGS:
         raise InputError(
@@ -44,9 +44,9 @@ def plot_graph(slow: SlowForcing) -> Figure:
     shaking that switches each cell is drawn in place of the graph.
     """
     chain = slow.chain
-    check_size(chain)
+    check_graph_size(chain)
     loops_width = 4.5
-    if chain.structure.floats:
+    if chain.structure.is_ungrounded:
         right_width = 6.5
         height = 4.5
     else:
@@ -56,7 +56,7 @@ def plot_graph(slow: SlowForcing) -> Figure:
     left, right = figure.subplots(1, 2, width_ratios=[loops_width, right_width])
     draw_loops(left, chain, slow)
     left.set_box_aspect(1)
-    if chain.structure.floats:
+    if chain.structure.is_ungrounded:
         draw_shaking(right, chain, slow.cells)
     else:
         draw_graph(right, slow)

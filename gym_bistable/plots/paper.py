@@ -11,7 +11,7 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.dynamics.motion import at_rest
 from gym_bistable.physics.states import Transition
 from gym_bistable.physics.statics.quasistatic import SlowForcing
-from gym_bistable.plots.graph import check_size, draw_graph, draw_loops
+from gym_bistable.plots.graph import check_graph_size, draw_graph, draw_loops
 from gym_bistable.plots.protocol import draw_protocol
 from gym_bistable.plots.scene import Scene
 from gym_bistable.plots.style import (
@@ -35,7 +35,7 @@ _LEAST_LEARNING_TIME = 80  # episodes, since learning takes 80 successes among t
 
 def model_figure(chain: Chain, slow: SlowForcing) -> Figure:
     """Draw the chain at rest, above its hysteresis loops and its transition graph."""
-    check_size(chain)
+    check_graph_size(chain)
     widths = [4.5, max(5, 2 * chain.n)]
     heights = [2.2, max(4.3, 0.17 * 2**chain.n)]
     figure = new_figure(sum(widths), sum(heights))

@@ -18,7 +18,7 @@ from gym_bistable.physics.dynamics.limits import (
     Breach,
     between_steps,
     crossed_springs,
-    guessed_springs,
+    springs_past_measurements,
 )
 from gym_bistable.physics.dynamics.motion import braking, extensions, stage_position
 from gym_bistable.physics.laws import Curve
@@ -196,14 +196,14 @@ def _draw_wells(panel: Axes, chain: Chain, cell: int) -> None:
 def _draw_springs(panels: Sequence[Axes], chain: Chain, times: Floats, states: Floats) -> None:
     """Draw each spring's deformation on its own panel, and mark where the model is in doubt."""
     crossed = crossed_springs(chain, states)  # these two count the springs from 1
-    extrapolated = guessed_springs(chain, states)
+    extrapolated = springs_past_measurements(chain, states)
     ends = [0, -1]
     end_bits = [state_of(state[: chain.n]) for state in states[ends]]
     rests = MM_PER_M * chain.model.rests(end_bits)
     for cell, (panel, part) in enumerate(zip(panels, chain.parts, strict=True)):
         u = MM_PER_M * states[:, cell]
         _draw_wells(panel, chain, cell)
-        if chain.structure.loaded:
+        if chain.structure.has_shifted_equilibria:
             panel.plot(times[ends], rests[cell], "_", color=INK, ms=18, label="rests here")
         if cell + 1 in crossed:
             contact = -MM_PER_M * chain.spring_lengths[cell]

@@ -160,7 +160,7 @@ class Scene:
             furthest_travel = max(abs(end) for end in chain.travel or [0])
             margin = furthest_travel / self._metres_per_unit + 1.3
             left = -margin
-            if chain.structure.chords:  # leaves room for a coupling to the ground
+            if chain.structure.has_closed_loops:  # leaves room for a coupling to the ground
                 left -= _CELL_SPACING / 2
             self.axes.set_xlim(left, self._home_positions.max() + margin)
         else:
@@ -259,7 +259,7 @@ class Scene:
                 carrier.set_x(positions[cell] - _MOUNT_WIDTH / 2)
         elif self._has_mounts:
             base_end = mounts[-1] + _MOUNT_WIDTH / 2
-            if structure.floats:
+            if structure.is_ungrounded:
                 base_end = positions[structure.driven]
             # One line runs along the base, and up and down each post.
             posts = mounts - _MOUNT_WIDTH / 2

@@ -129,7 +129,7 @@ class Policy:
             _check_space(self.model, running.observation_space)
             shape = (len(recorders), *(running.action_space.shape or ()))
             seen, state, starting = running.first, None, np.ones(len(recorders), bool)
-            while not all(x.over for x in recorders):
+            while not all(x.build_chain for x in recorders):
                 actions, state = self._ask(seen, state, starting)
                 seen, starting = running.step(_checked(actions, shape)), np.zeros_like(starting)
         if any(chain_env(env).settings.chain != self.chain and not self.varies for env in envs):

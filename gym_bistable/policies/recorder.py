@@ -50,7 +50,7 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
                 env.env = self
                 break
             env = env.env
-        self.over = False
+        self.build_chain = False
         self._transition, self._chain = transition, chain
         self._commands: list[float] = []
         self._seen: object = None
@@ -66,8 +66,8 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Begin the transition. A reset after the first step ends the recording instead."""
-        self.over = bool(self._commands)
-        if not self.over:
+        self.build_chain = bool(self._commands)
+        if not self.build_chain:
             start, target = self._transition
             options = {"start": start, "target": target}
             if self._chain_env.settings.vary:
@@ -79,7 +79,7 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Step the chain and record its command, unless the episode is over."""
-        if self.over:
+        if self.build_chain:
             return self._seen, 0.0, False, True, dict(self._info)
         self._seen, reward, terminated, truncated, self._info = self.env.step(action)
         batch = self._chain_env.batch
@@ -91,8 +91,10 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         if has_diverged(batch, 0):  # these commands cannot be replayed
             truncated = True
             del self._commands[1:]
-        self.over = self._written or truncated or len(self._commands) >= self._chain.max_steps
-        gave_up = self.over and not self._written
+        self.build_chain = (
+            self._written or truncated or len(self._commands) >= self._chain.max_steps
+        )
+        gave_up = self.build_chain and not self._written
         return self._seen, float(reward), self._written, gave_up, dict(self._info)
 
     def _would_hold(self) -> bool:

@@ -49,7 +49,7 @@ class ChainBatch:
         self.params = np.tile(chain.model.params[:, None], self.width)
         self.states = np.zeros((2 * chain.structure.size, self.width))
         self.drive = np.ones((2, self.width))
-        self.uses = np.zeros((chain.structure.gauges, self.width))
+        self.uses = np.zeros((chain.structure.n_limits, self.width))
         self.breached = np.full(self.width, NO_BREACH, np.int64)
         self.swings = np.zeros(self.width)
         self.streams = np.zeros(self.width, np.int64)
@@ -108,7 +108,7 @@ class ChainBatch:
         bits = self.bits_of(states)
         params = self.params[:, : self.size]
         wells = in_wells(plain_system(model.handle, params), bits)
-        if not self.chain.structure.loaded:
+        if not self.chain.structure.has_shifted_equilibria:
             return wells
         modelled = modelled_shifts(self.chain, bits)
         if (params == model.params[:, None]).all():

@@ -140,7 +140,7 @@ class ErrorModel:
         chain = self.chain
         level = self._flaw_level
         flaws = {"gain": Error(level * GAIN_ERROR, f"gain ±{_percent(level * GAIN_ERROR)}")}
-        if not chain.structure.floats:
+        if not chain.structure.is_ungrounded:
             size = level * HOME_OFFSET_ERROR * chain.position_tolerance
             flaws["home_offset"] = Error(size, f"home_offset ±{1e3 * size:.3g} mm")
         if chain.lag:

@@ -4,7 +4,14 @@ import numpy as np
 
 from gym_bistable.common.jit import compiled
 from gym_bistable.physics.arithmetic import Floats, Indices
-from gym_bistable.physics.dynamics.kernels import FULL, LANES, escape, move_lanes, move_one, sizes
+from gym_bistable.physics.dynamics.kernels import (
+    LANES,
+    MAX_UTILISATION,
+    escape,
+    move_lanes,
+    move_one,
+    sizes,
+)
 from gym_bistable.physics.model import Handle
 
 NO_BREACH = -1
@@ -17,7 +24,7 @@ def note_breaches(uses: Floats, breached: Indices, first: int, last: int) -> Non
     """Record in `breached` the first gauge whose limit each of these chains breaks."""
     for gauge in range(len(uses)):
         for j in range(first, last):
-            if uses[gauge, j] > FULL and breached[j] == NO_BREACH:
+            if uses[gauge, j] > MAX_UTILISATION and breached[j] == NO_BREACH:
                 breached[j] = gauge
 
 

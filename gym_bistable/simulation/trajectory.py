@@ -13,7 +13,7 @@ from gym_bistable.files.text import PathLike
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.dynamics.limits import Breach, earliest, first_breach
-from gym_bistable.physics.dynamics.motion import at_rest, spans_of
+from gym_bistable.physics.dynamics.motion import at_rest, command_durations
 from gym_bistable.physics.losses import describe_losses
 from gym_bistable.simulation.drives import (
     ROUNDING,
@@ -263,11 +263,11 @@ def _checked_commands(commands: ArrayLike, state_size: int) -> Floats:
 
 def _checked_durations(chain: Chain, dt: ArrayLike | None, count: int) -> Floats:
     if dt is None:
-        return spans_of(chain, count, None)
+        return command_durations(chain, count, None)
     if np.ndim(dt) == 0:
-        return spans_of(chain, count, real("dt", dt))
+        return command_durations(chain, count, real("dt", dt))
     durations = np.asarray(dt)
     is_numeric = durations.dtype.kind in "iuf" and durations.shape == (count,)
     if not (is_numeric and (np.isfinite(durations) & (durations > 0)).all()):
         raise InputError(f"dt must be one positive number, or one for each of {count:,} commands")
-    return spans_of(chain, count, durations)
+    return command_durations(chain, count, durations)

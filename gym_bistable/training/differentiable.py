@@ -10,7 +10,7 @@ from torch import Tensor
 from gym_bistable.common.errors import InputError
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain, check_chain
-from gym_bistable.physics.dynamics.motion import jacobians, step_each
+from gym_bistable.physics.dynamics.motion import jacobians, step_from_each
 
 
 def differentiable_step(chain: Chain) -> Callable[[Tensor, Tensor], Tensor]:
@@ -36,7 +36,7 @@ def differentiable_step(chain: Chain) -> Callable[[Tensor, Tensor], Tensor]:
     def step(states: Tensor, actions: Tensor) -> Tensor:
         _check_arguments(states, actions, state_size)
         commands = actions.to(states).clamp(-1, 1) * chain.max_command
-        if np.isfinite(max_speed):  # a stage stops accelerating there, as in `task.governed`
+        if np.isfinite(max_speed):  # a stage stops accelerating there, as in `clip_to_max_speed`
             speeds = states[:, -1:]
             lowest = (-max_speed - speeds) / chain.dt
             highest = (max_speed - speeds) / chain.dt
@@ -104,7 +104,7 @@ class _Step(_RowwiseFunction):
         points = _points(states, commands)
         if not np.isfinite(points).all():
             raise InputError("states must be finite floats, and no action may be NaN")
-        next_states, _ = step_each(chain, points, chain.rk4_substeps)
+        next_states, _ = step_from_each(chain, points, chain.rk4_substeps)
         furthest = np.abs(next_states[:, : chain.n]).max(initial=0)
         if not furthest < chain.resolved_deformation:
             raise chain.unresolved()

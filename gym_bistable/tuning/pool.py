@@ -23,14 +23,14 @@ from gym_bistable.tuning.database import (
     storage_errors,
 )
 from gym_bistable.tuning.trials import is_baseline, trials_in
-from gym_bistable.tuning.worker import POLL_SECONDS, Task, Worker, worker_of
+from gym_bistable.tuning.worker import POLL_SECONDS, Worker, WorkOrder, worker_of
 
 MAX_WORKERS = 256
 
 Watch = Callable[[optuna.Study], None]
 
 
-def run_workers(task: Task, workers: int, watch: Watch) -> optuna.Study:
+def run_workers(task: WorkOrder, workers: int, watch: Watch) -> optuna.Study:
     """Finish the task on this machine's cores, calling `watch` now and then."""
     with quiet_optuna(), storage_errors(task.location):
         study = task.open()
@@ -47,7 +47,7 @@ def run_workers(task: Task, workers: int, watch: Watch) -> optuna.Study:
 class _Pool:
     """The workers that one command has started."""
 
-    def __init__(self, task: Task, study: optuna.Study, size: int) -> None:
+    def __init__(self, task: WorkOrder, study: optuna.Study, size: int) -> None:
         self.task = task
         self.study = study
         self.size = size

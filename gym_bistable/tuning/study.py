@@ -40,7 +40,7 @@ from gym_bistable.tuning.trials import (
     requeue_lost_baseline,
     trials_in,
 )
-from gym_bistable.tuning.worker import Task
+from gym_bistable.tuning.worker import WorkOrder
 
 FORMAT = 1
 MAX_TRIALS = 100_000
@@ -144,7 +144,7 @@ def tune(
         _check_same_choices(study, distributions)
         write_marker(marker, name, {"storage": redact(location), **identity, **budget})
 
-        task = Task(
+        task = WorkOrder(
             location=location,
             name=name,
             trials=trials,
@@ -257,7 +257,7 @@ def _job_of_study(study: optuna.Study, job: Job) -> Job:
 
 
 def _finish_study(
-    study: optuna.Study, task: Task, workers: int, progress: Progress
+    study: optuna.Study, task: WorkOrder, workers: int, progress: Progress
 ) -> optuna.Study:
     """Run workers until the study has its trials, and the baseline is among them."""
     watch = partial(_show_progress, trials=task.trials, progress=progress)

@@ -53,7 +53,7 @@ _PING_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
-class Task:
+class WorkOrder:
     """Run `objective` until the study has `trials` finished trials, counting other workers'."""
 
     location: str
@@ -132,7 +132,7 @@ def worker_of(trial: FrozenTrial) -> str | None:
 class Worker:
     """A worker's process, as the command that starts it sees it."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: WorkOrder) -> None:
         self.token = uuid.uuid4().hex
         self._received = b""
         self._stopped = False

@@ -27,7 +27,7 @@ from gym_bistable.physics.equations import (
 )
 from gym_bistable.physics.model import Handle, Signature
 
-FULL = 1 + 1e-9  # the highest use that is within a limit: the excess is rounding
+MAX_UTILISATION = 1 + 1e-9  # the highest use that is within a limit: the excess is rounding
 
 SUBSTEP_ROUNDING = 1e-6  # a duration this far past a whole number of substeps needs no further one
 
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
     """The facts about a chain's structure that compiled code can use as constants."""
 
     cells: int
-    gauges: int
+    n_limits: int
     stage: bool
     biased: bool
     delta0_row: int  # the row of `params` that has the first cell's `delta0`
@@ -53,7 +53,7 @@ def sizes(signature: Signature) -> Sizes:
     structure = signature.structure
     return Sizes(
         cells=structure.cells,
-        gauges=structure.gauges,
+        n_limits=structure.n_limits,
         stage=structure.stage,
         biased=structure.biased,
         delta0_row=signature.rows["delta0"].start,
@@ -77,7 +77,7 @@ def control_step(
     def substep(state_and_uses: Numbers) -> Numbers:
         return _substep(system, state_and_uses, command, h)
 
-    no_uses = [0.0] * system.structure.gauges
+    no_uses = [0.0] * system.structure.n_limits
     end = list(code.repeat(times, substep, [*state, *no_uses]))
     return end[: len(state)], end[len(state) :]
 
@@ -107,7 +107,7 @@ def _differentiate(
     state_size = 2 * system.structure.size
     *state, command = code.load(point, state_size + 1)
     *state_slopes, command_slope = code.load(direction, state_size + 1)
-    no_uses = [0.0] * system.structure.gauges
+    no_uses = [0.0] * system.structure.n_limits
     n_values = state_size + len(no_uses)
 
     def substep(values_and_slopes: Numbers) -> Numbers:
@@ -194,7 +194,7 @@ def trajectory(
 ) -> tuple[Floats, Floats]:
     """Return the states (T + 1, S) and the uses (T, G) of one chain under T commands."""
     states = np.empty((len(commands) + 1, len(start)))
-    uses = np.empty((len(commands), sizes(handle).gauges))
+    uses = np.empty((len(commands), sizes(handle).n_limits))
     state = start.copy()
     for t in range(len(commands) + 1):
         for i in range(len(state)):
@@ -215,7 +215,7 @@ def linearise(handle: Handle, points: Floats, params: Floats, dt: float, substep
     by component `j` of the point.
     """
     point_size, n_columns = points.shape
-    n_outputs = point_size - 1 + sizes(handle).gauges
+    n_outputs = point_size - 1 + sizes(handle).n_limits
     jacobians = np.empty((point_size, n_outputs, n_columns))
     h = dt / substeps
     direction = np.zeros(point_size)
@@ -246,7 +246,7 @@ def holds(
     structure = sizes(handle)
     h = dt / substeps
     state = start.copy()
-    out = np.zeros(structure.gauges + 1)  # takes the uses, or the one margin of `escape`
+    out = np.zeros(structure.n_limits + 1)  # takes the uses, or the one margin of `escape`
     braking_command = -start[-1] / dt if structure.stage else 0.0
     total_substeps = int(np.ceil(hold_time / h - SUBSTEP_ROUNDING))
     for substep in range(total_substeps + 1):
@@ -264,7 +264,7 @@ def holds(
             if out[0] < 0:
                 return True
         move_one(handle, 0, state, command, params, h, 1, out)
-        for limit in range(structure.gauges):
-            if out[limit] > FULL:
+        for limit in range(structure.n_limits):
+            if out[limit] > MAX_UTILISATION:
                 return False
     return True

@@ -11,12 +11,12 @@ from gym_bistable.common.errors import InputError
 from gym_bistable.physics import equations
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.kernels import FULL, SUBSTEP_ROUNDING
+from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION, SUBSTEP_ROUNDING
 from gym_bistable.physics.dynamics.motion import (
     at_rest,
+    command_durations,
     simulate,
     simulate_with_uses,
-    spans_of,
     stage_position,
 )
 from gym_bistable.physics.laws import Curve
@@ -86,7 +86,7 @@ def between_steps(
 ) -> tuple[Floats, Floats]:
     """Return the time (s) and the state at every substep, or as often as `MAX_SAMPLES` allows."""
     commands = np.asarray(commands, float)
-    spans = spans_of(chain, len(commands), durations)
+    spans = command_durations(chain, len(commands), durations)
     interval = max(chain.substep, spans.sum() / MAX_SAMPLES)
     samples_per_command = np.maximum(1, np.ceil(spans / interval - SUBSTEP_ROUNDING)).astype(int)
     fine_spans = np.repeat(spans / samples_per_command, samples_per_command)
@@ -158,18 +158,18 @@ def first_breach(
 ) -> Breach | None:
     """Return the earliest breach by the motion under these commands, judged at every substep."""
     commands = np.asarray(commands, float)
-    spans = spans_of(chain, len(commands), durations)
+    spans = command_durations(chain, len(commands), durations)
     if not chain.structure.limits:
         return None
     states, uses = simulate_with_uses(chain, start, commands, spans)
-    breaks_a_limit = (uses > FULL).any(axis=1)
+    breaks_a_limit = (uses > MAX_UTILISATION).any(axis=1)
     if not breaks_a_limit.any():
         return None
 
     # Look closely at the steps from the first breach until the worst limit is kept again.
     step = int(breaks_a_limit.argmax())
     worst_limit = uses[step].argmax()
-    is_within = np.append(uses[step:, worst_limit], 0) <= FULL
+    is_within = np.append(uses[step:, worst_limit], 0) <= MAX_UTILISATION
     excursion_steps = min(int(is_within.argmax()), _MAX_EXCURSION_STEPS)
     excursion = slice(step, step + excursion_steps)
     times, fine_states = between_steps(chain, states[step], commands[excursion], spans[excursion])
@@ -219,10 +219,10 @@ def breaches(chain: Chain, times: Floats, states: Floats) -> Iterator[Breach]:
     components = list(states.T)
     uses = equations.stroke_uses(system, components) + equations.load_uses(system, components)
     for quantity, use in zip(_limited_quantities(chain, states), uses, strict=True):
-        if use.max() > FULL:
+        if use.max() > MAX_UTILISATION:
             furthest = float(quantity.values[use.argmax()])
             nearest_bound = min(quantity.bounds, key=lambda bound: abs(bound - furthest))
-            first_sample = (use > FULL).argmax()
+            first_sample = (use > MAX_UTILISATION).argmax()
             yield Breach(
                 limit=quantity.key,
                 cell=quantity.cell,
@@ -242,12 +242,12 @@ def crossed_springs(chain: Chain, states: Floats) -> list[int]:
     crossed = []
     for i, (part, length) in enumerate(zip(chain.parts, chain.spring_lengths, strict=True)):
         is_checked = chain.lengths or part.bounds[0] == -np.inf
-        if is_checked and states[:, i].min() < -length * FULL:
+        if is_checked and states[:, i].min() < -length * MAX_UTILISATION:
             crossed.append(i + 1)
     return crossed
 
 
-def guessed_springs(chain: Chain, states: Floats) -> list[int]:
+def springs_past_measurements(chain: Chain, states: Floats) -> list[int]:
     """Return the springs, counted from 1, that go well past the measured part of their curve.
 
     A spring whose curve was corrected by a fit is left out.

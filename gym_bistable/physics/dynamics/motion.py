@@ -23,7 +23,7 @@ MAX_TOTAL_SUBSTEPS = 1e9
 _MAX_INTERPRETED_WORK = 64_000  # cells times substeps, which plain Python does in half a second
 _STANDSTILL = 1e-9  # in velocity tolerances: a slower stage needs no braking
 
-_interpreted = ContextVar("interpreted", default=False)
+is_interpreted = ContextVar("interpreted", default=False)
 
 
 @contextmanager
@@ -32,12 +32,12 @@ def interpreted() -> Iterator[None]:
 
     A single short trajectory is then over before Numba could even have loaded its cache.
     """
-    token = _interpreted.set(True)
+    token = is_interpreted.set(True)
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
-        _interpreted.reset(token)
+        is_interpreted.reset(token)
 
 
 def is_short(chain: Chain, steps: float) -> bool:
@@ -53,9 +53,9 @@ def interpreted_if_short(chain: Chain, steps: float) -> AbstractContextManager[N
     return interpreted() if is_short(chain, steps) else nullcontext()
 
 
-def _kernel(function: Any) -> Any:
+def compiled_or_interpreted(function: Any) -> Any:
     """Return a compiled `function`, or its plain Python version inside `interpreted()`."""
-    return function.py_func if _interpreted.get() else function
+    return function.py_func if is_interpreted.get() else function
 
 
 def at_rest(chain: Chain, state: str) -> Floats:
@@ -64,7 +64,7 @@ def at_rest(chain: Chain, state: str) -> Floats:
     return chain.model.rests([state])[:, 0]
 
 
-def spans_of(chain: Chain, count: int, durations: ArrayLike | None) -> Floats:
+def command_durations(chain: Chain, count: int, durations: ArrayLike | None) -> Floats:
     """Return how long (s) each of `count` commands lasts: by default, one control step."""
     spans = np.full(count, chain.dt if durations is None else durations, dtype=float)
     longest = MAX_TOTAL_SUBSTEPS * chain.substep
@@ -86,8 +86,8 @@ def simulate_with_uses(
     if start.shape != (state_size,):
         raise InputError(f"a state of this chain has {state_size} numbers, not {start.shape}")
     model = chain.model
-    spans = spans_of(chain, len(commands), durations)
-    states, uses = _kernel(kernels.trajectory)(
+    spans = command_durations(chain, len(commands), durations)
+    states, uses = compiled_or_interpreted(kernels.trajectory)(
         model.handle, start, commands, spans, model.params, chain.substep
     )
     largest_deformation = np.abs(states[:, : chain.n]).max()
@@ -115,7 +115,7 @@ def _as_padded_columns(points: Floats) -> Floats:
     return columns
 
 
-def step_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats, Floats]:
+def step_from_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats, Floats]:
     """Return the states (B, S) and the uses (B, G) one control step after each of `points`.
 
     Each row of `points` (B, S + 1) is a state, then a command.
@@ -124,7 +124,7 @@ def step_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats, Floa
     columns = _as_padded_columns(points)
     commands = columns[-1:]
     width = columns.shape[1]
-    uses = np.zeros((chain.structure.gauges, width))
+    uses = np.zeros((chain.structure.n_limits, width))
     kernels.advance(
         model.handle, columns, commands, model.params, chain.dt, substeps, uses, 0, width
     )
@@ -132,7 +132,7 @@ def step_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats, Floa
 
 
 def jacobians(chain: Chain, points: Floats, substeps: int) -> Floats:
-    """Return the derivatives (B, S + G, S + 1) of `step_each`'s states and uses by each point."""
+    """Return the derivatives (B, S + G, S + 1) of `step_from_each`'s states and uses by each point."""
     model = chain.model
     columns = _as_padded_columns(points)
     derivatives = kernels.linearise(model.handle, columns, model.params, chain.dt, substeps)
@@ -168,7 +168,7 @@ def holds(
     model = chain.model
     params = model.params if params is None else np.ascontiguousarray(params)
     substeps = substeps or chain.rk4_substeps
-    return _kernel(kernels.holds)(
+    return compiled_or_interpreted(kernels.holds)(
         model.handle, state, params, chain.dt, substeps, chain.hold_time, clearance
     )
 

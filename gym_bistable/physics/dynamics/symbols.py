@@ -253,7 +253,7 @@ class Machine:
         for row, x in enumerate(values):
             self.builder.store(self.value(x), self._address(array, row), align=_DOUBLE_BYTES)
 
-    def store_across(self, array: Argument, values: Numbers) -> None:
+    def store_as_rows(self, array: Argument, values: Numbers) -> None:
         """Store `values` in a contiguous float32 array that has one row for each chain."""
         builder = self.builder
         count = len(values)

@@ -47,7 +47,7 @@ class Code(Protocol):
     def store(self, array: Any, values: Numbers) -> None:
         """Store `values` in the first rows of an array."""
 
-    def store_across(self, array: Any, values: Numbers) -> None:
+    def store_as_rows(self, array: Any, values: Numbers) -> None:
         """Store `values` in a contiguous float32 array that has one row for each chain."""
 
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
@@ -157,7 +157,7 @@ def traced(body: Callable[..., None], lanes: int, copies: int = 1) -> Callable[.
         first_column = context.cast(builder, column_value, column_type, types.intp)
         structure = signature_of(signature.args[0].dtype).structure
         is_large = structure.cells > MAX_VECTORISED_CELLS
-        vector_width = _vector_width(copies * (2 * structure.size + structure.gauges))
+        vector_width = _vector_width(copies * (2 * structure.size + structure.n_limits))
         width = 1 if is_large else min(lanes, vector_width)
         with cgutils.for_range(builder, cgutils.intp_t(lanes // width)) as loop:
             column = builder.add(first_column, builder.mul(loop.index, cgutils.intp_t(width)))

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.cell import Part
+from gym_bistable.physics.cell import ResolvedCell
 
 _BRANCH_POINTS = 600
 _MAX_SNAPS = 1000
@@ -39,7 +39,9 @@ class SlowStage:
     `constant_tensions` (n,) that the constant loads put on the springs.
     """
 
-    def __init__(self, parts: Sequence[Part], fields: Floats, constant_tensions: Floats) -> None:
+    def __init__(
+        self, parts: Sequence[ResolvedCell], fields: Floats, constant_tensions: Floats
+    ) -> None:
         self._fields = fields
         self._stable: list[list[_Branch]] = []  # by spring, then by bit
         self._unstable: list[_Branch] = []
@@ -144,7 +146,9 @@ class SlowStage:
         return None
 
 
-def _stable_branch(part: Part, lowest: float, highest: float, constant_tension: float) -> _Branch:
+def _stable_branch(
+    part: ResolvedCell, lowest: float, highest: float, constant_tension: float
+) -> _Branch:
     """Sample a spring's curve between two deformations (m)."""
     deformations = np.linspace(lowest, highest, _BRANCH_POINTS)
     # A measured curve may dip a little within a branch. The spring then jumps that dip.

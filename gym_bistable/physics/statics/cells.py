@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from gym_bistable.physics.cell import Part, plain
+from gym_bistable.physics.cell import ResolvedCell, plain
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.statics.methods import is_series
 
@@ -81,7 +81,7 @@ def decay_time(chain: Chain) -> float:
 
 
 def _ringing(
-    part: Part, bit: int, tension: float, mass: float, damping: float
+    part: ResolvedCell, bit: int, tension: float, mass: float, damping: float
 ) -> tuple[float | None, float | None]:
     """Return the frequency (Hz) and the damping ratio in the well of `bit`, under `tension` (N)."""
     from scipy.optimize import brentq
@@ -101,11 +101,13 @@ def _ringing(
     return angular_frequency / (2 * math.pi), damping / (2 * mass * angular_frequency)
 
 
-def _switching_command(chain: Chain, part: Part, tension: float, mass: float) -> list[float] | None:
+def _switching_command(
+    chain: Chain, part: ResolvedCell, tension: float, mass: float
+) -> list[float] | None:
     """Return the steady commands that flip a cell to 0 and to 1, or None if other cells decide."""
     structure = chain.structure
     forces = part.switching_fields - tension
-    if not structure.floats:
+    if not structure.is_ungrounded:
         feels_the_command = is_series(structure) and not structure.stage
         return forces.tolist() if feels_the_command else None
     # The mass lags behind its mount, so an acceleration backward pulls it forward.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gym_bistable.physics import equations
 from gym_bistable.physics.arithmetic import Floats
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.kernels import FULL
+from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION
 from gym_bistable.physics.equilibrium import relaxed
 from gym_bistable.physics.states import state_of
 
@@ -61,7 +61,7 @@ def transitions_by_continuation(
 def _is_within_limits(chain: Chain, equilibria: Floats) -> NDArray[np.bool_]:
     is_within = np.ones(equilibria.shape[1], bool)
     for use in equations.limit_uses(chain.model.system, list(equilibria)):
-        is_within &= use <= FULL
+        is_within &= use <= MAX_UTILISATION
     return is_within
 
 

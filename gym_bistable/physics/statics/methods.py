@@ -22,7 +22,7 @@ def is_series(structure: Structure) -> bool:
 
 def slow_method(structure: Structure) -> SlowMethod:
     """Choose the method that is valid for this structure, and refuse one that has none."""
-    if structure.floats:
+    if structure.is_ungrounded:
         return SlowMethod.NO_TRANSITIONS
     if is_series(structure):
         return SlowMethod.SERIES

@@ -23,7 +23,7 @@ from gym_bistable.physics.states import all_states, flips
 from gym_bistable.physics.statics.cells import CellFigures, cell_figures, drive_limits
 from gym_bistable.physics.statics.continuation import transitions_by_continuation
 from gym_bistable.physics.statics.methods import SlowMethod, is_series, slow_method
-from gym_bistable.physics.statics.scored import excluded_states, listed, missing_states
+from gym_bistable.physics.statics.scored import excluded_states, format_states, missing_states
 from gym_bistable.physics.statics.series import TIE, tied_springs, transitions_in_series
 
 MAX_SPRINGS = 16
@@ -147,7 +147,7 @@ class SlowForcing:
 
     def __repr__(self) -> str:
         count = f"{len(self.garden_of_eden):,} of {len(self.graph):,}"
-        states = listed(self.garden_of_eden) or "none"
+        states = format_states(self.garden_of_eden) or "none"
         return f"Garden-of-Eden states, out of reach from {min(self.graph)} ({count}): {states}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -224,7 +224,7 @@ def slow_forcing(chain: Chain) -> SlowForcing:
 
 
 def _check_size(chain: Chain) -> None:
-    is_strained_by_stage = chain.structure.stage and not chain.structure.floats
+    is_strained_by_stage = chain.structure.stage and not chain.structure.is_ungrounded
     limit = MAX_SPRINGS_ON_A_STAGE if is_strained_by_stage else MAX_SPRINGS
     if chain.n > limit:
         raise InputError(

@@ -10,13 +10,13 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, all_states, transitions
 
 MAX_LOADED_SPRINGS = 12
-LISTED = 64  # the most states that a message lists
+MAX_LISTED_STATES = 64  # the most states that a message lists
 
 
-def listed(states: list[str]) -> str:
+def format_states(states: list[str]) -> str:
     """Return the states with commas between them, and an ellipsis in place of a long tail."""
-    shown = ", ".join(states[:LISTED])
-    return f"{shown}, ..." if len(states) > LISTED else shown
+    shown = ", ".join(states[:MAX_LISTED_STATES])
+    return f"{shown}, ..." if len(states) > MAX_LISTED_STATES else shown
 
 
 def missing_states(chain: Chain) -> list[str]:
@@ -37,10 +37,10 @@ def excluded_states(chain: Chain, states: list[str]) -> list[str]:
     """Return those of `states` that rest past a limit, such as a stage's travel."""
     if not chain.structure.limits:
         return []
-    from gym_bistable.physics.dynamics.kernels import FULL  # which loads Numba
+    from gym_bistable.physics.dynamics.kernels import MAX_UTILISATION  # which loads Numba
 
     uses = equations.limit_uses(chain.model.system, list(chain.model.rests(states)))
-    is_past = np.max(uses, axis=0) > FULL
+    is_past = np.max(uses, axis=0) > MAX_UTILISATION
     return [state for state, past in zip(states, is_past, strict=True) if past]
 
 
@@ -52,5 +52,7 @@ def transitions_of(chain: Chain, sample: int | None = None, seed: int = 0) -> li
     states = sorted(set(all_states(chain.n)) - set(missing))
     if len(states) < 2:
         raise InputError(f"nothing can be written: {chain.model.no_equilibrium(missing[0])}")
-    warnings.warn(f"left out the states that have no equilibrium: {listed(missing)}", stacklevel=3)
+    warnings.warn(
+        f"left out the states that have no equilibrium: {format_states(missing)}", stacklevel=3
+    )
     return transitions(chain.n, sample, seed, states)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gym_bistable.physics.arithmetic import Floats
-from gym_bistable.physics.cell import Part
+from gym_bistable.physics.cell import ResolvedCell
 from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.statics.avalanches import SlowStage
 
@@ -61,7 +61,7 @@ def tied_springs(fields: list[float]) -> list[tuple[int, ...]]:
     ]
 
 
-def _force_at_limit(part: Part, toward: int, tension: float) -> float:
+def _force_at_limit(part: ResolvedCell, toward: int, tension: float) -> float:
     """Return the force (N), on top of `tension`, that takes a spring to its limit on that side."""
     bound = part.bounds[toward]
     return abs(float(part.load(bound)) - tension) if math.isfinite(bound) else math.inf

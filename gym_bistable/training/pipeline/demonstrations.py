@@ -76,7 +76,7 @@ class _Demonstrator(Planner):
     ) -> None:
         structure = chain.structure
         self.pipeline = pipeline
-        stage_room = pipeline.room if structure.floats else ROOM
+        stage_room = pipeline.room if structure.is_ungrounded else ROOM
         margins = Margins(links=pipeline.room, stage=stage_room, thrust=pipeline.thrust)
         super().__init__(chain, start, target, seed, margins)
         speed_limit = slice(structure.elastic + 1, None)

@@ -19,7 +19,7 @@ from gym_bistable.envs.settings import Settings
 from gym_bistable.envs.task import tolerances
 from gym_bistable.physics.arithmetic import Floats, Indices
 from gym_bistable.physics.chain import Chain
-from gym_bistable.physics.dynamics.motion import at_rest, jacobians, step_each
+from gym_bistable.physics.dynamics.motion import at_rest, jacobians, step_from_each
 from gym_bistable.physics.states import Transition, parse_state
 from gym_bistable.planning.paths import Path, actions_of, steps_of
 from gym_bistable.training.pipeline.settings import Pipeline
@@ -121,9 +121,9 @@ def _linearised(paths: References, step: int, limit_weight: float) -> tuple[Floa
     points = np.column_stack([paths.states[:, step], paths.actions[:, step] * chain.max_command])
     derivatives = jacobians(chain, points, chain.rough_substeps)
     derivatives[..., -1] *= chain.max_command
-    _, uses = step_each(chain, points, chain.rough_substeps)
+    _, uses = step_from_each(chain, points, chain.rough_substeps)
     nearness = np.clip(uses, 0, 1)
     # Of a stage's own limits, only the travel of an ungrounded rig needs guarding.
-    guarded = structure.elastic + 1 if structure.floats else structure.elastic
+    guarded = structure.elastic + 1 if structure.is_ungrounded else structure.elastic
     nearness[:, guarded:] = 0.0
     return derivatives[:, :size], limit_weight * nearness[..., None] * derivatives[:, size:]

@@ -25,7 +25,7 @@ PIPELINE = "route"  # the name under which runs and agents store the method "pip
 _MAX_CHECKPOINT_MEGABYTES = 100_000
 
 
-class Ladder(TypedDict):
+class LadderSettings(TypedDict):
     """The arguments of `TransferCallback` that a job of `transfer` stores."""
 
     etas: list[float]
@@ -56,7 +56,7 @@ class Job:
     recipe: Recipe
     seed: int
     start: Agent | None = None
-    ladder: Ladder | None = None
+    ladder: LadderSettings | None = None
     tensorboard: bool = False
     command: str | None = None
     route: Mapping[str, Any] | None = None
