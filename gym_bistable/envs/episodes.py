@@ -13,7 +13,7 @@ Counters = NDArray[np.int64]
 STEPS, ENDED, STREAM = range(3)  # the rows of `counters`
 
 # Each copy can remember this many states. A slot is a flag that says whether it is filled, and then
-# a state.
+# a state and its target.
 VISITED_SLOTS = 32
 
 

@@ -1,6 +1,7 @@
 """The built-in observations. They have the same form as a user's own observation function."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gym_bistable.envs.readings import Choice, Readings, Targets
 from gym_bistable.envs.task import PER_METRE, PER_SPEED, observation_frame, observation_size
@@ -14,7 +15,7 @@ COARSE_GAIN = 0.1  # the most that it shows for one tolerance
 FINE_GAIN = 0.2  # the fine view saturates at about 1 / FINE_GAIN tolerances
 
 
-def multiscale_observation(readings: Readings) -> Floats:
+def multiscale_observation(readings: Readings) -> NDArray[np.float32]:
     """Show the offsets from the target at a coarse and at a fine scale, and the springs' forces.
 
     The coarse view covers whole swings, and the fine view resolves the last few tolerances. The
@@ -47,7 +48,7 @@ def compiled_kind(observation: Choice) -> str:
     return "paper" if observation == "paper" else "relative"
 
 
-def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> Floats:
+def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> NDArray[np.float32]:
     """Return the multiscale observations (B, size) of `states` (S, B) with the targets `bits`."""
     model = chain.model
     targets = Targets(
@@ -61,7 +62,7 @@ def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> Floats:
     return multiscale_observation(Readings(states, targets))
 
 
-def multiscale_from_relative(chain: Chain, relative: Floats) -> Floats:
+def multiscale_from_relative(chain: Chain, relative: Floats) -> NDArray[np.float32]:
     """Convert relative observations (..., size) into the multiscale ones of the same states."""
     columns = relative.reshape(-1, relative.shape[-1]).T
     scaled_offsets, bits = columns[: -chain.n], columns[-chain.n :] > 0

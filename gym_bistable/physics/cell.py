@@ -104,7 +104,7 @@ class Cell:
         for name, value in self.given().items():
             object.__setattr__(self, name, checked(name, value))
         given = self.given()
-        laws = [key for key in ("curve", "extrema", "truss") if key in given]
+        laws: list[str] = [key for key in ("curve", "extrema", "truss") if key in given]
         cubic_keys = [key for key in ("delta0", "delta1", "stiffness") if key in given]
         if cubic_keys:
             laws.append(cubic_keys[0])

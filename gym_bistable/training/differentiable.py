@@ -74,7 +74,7 @@ class _RowwiseFunction(torch.autograd.Function):
     """A function of states (B, S), commands (B, 1) and a chain, which treats each row alone."""
 
     @classmethod
-    def vmap(  # type: ignore[override]
+    def vmap(
         cls,
         info: Any,
         in_dims: tuple[int | None, ...],
