@@ -24,7 +24,7 @@ CUBIC = "[[cell]]\ndelta0 = 0.05\ndelta1 = 0.04\n"
 STAGE = 'drive = "stage"\nmax_acceleration = 5\n'
 
 
-def has_shifted_equilibria(text):
+def loaded(text):
     Path("rig.toml").write_text(text, encoding="utf-8")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -1,6 +1,6 @@
 """Where a chain rests under constant loads, by Newton's method on its energy.
 
-A chain that is not `Structure.has_shifted_equilibria` rests in its springs' wells, and needs none of this.
+Without `Structure.has_shifted_equilibria`, a chain rests in its wells and needs none of this.
 """
 
 from contextlib import nullcontext

@@ -132,7 +132,7 @@ def step_from_each(chain: Chain, points: Floats, substeps: int) -> tuple[Floats,
 
 
 def jacobians(chain: Chain, points: Floats, substeps: int) -> Floats:
-    """Return the derivatives (B, S + G, S + 1) of `step_from_each`'s states and uses by each point."""
+    """Return the derivatives (B, S + G, S + 1) of `step_from_each`'s results by each point."""
     model = chain.model
     columns = _as_padded_columns(points)
     derivatives = kernels.linearise(model.handle, columns, model.params, chain.dt, substeps)
