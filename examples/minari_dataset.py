@@ -15,7 +15,8 @@ for protocol in gym_bistable.evaluate(chain, method="planner").transitions:
     options = {"start": protocol.start, "target": protocol.target}
     first, _ = env.reset(options=options)
     actions = np.float32(protocol.commands)[:, None] / np.float32(chain.max_command)
-    later, rewards, terminations, truncations, _ = zip(*map(env.step, actions), strict=True)
+    steps = [env.step(action) for action in actions]
+    later, rewards, terminations, truncations, _ = zip(*steps, strict=True)
     episodes.append(
         EpisodeBuffer(
             options=options,

@@ -84,7 +84,7 @@ def _default_method(chain: Chain | None, start: Agent | None, env_id: str | None
 
 
 def _pipeline_can_train(start: Agent | None, env_id: str | None) -> bool:
-    """The pipeline knows only the relative observation, and only one chain at a time."""
+    """Return whether the task has the relative observation and one fixed chain."""
     if start is not None and start.observation != "relative":
         return False
     if env_id is None:
@@ -101,6 +101,7 @@ def _pipeline_job(
     env_id: str | None,
     noise: Noise | None,
 ) -> Job:
+    """Return a job for the pipeline, with the settings in `settings_file` or the shipped ones."""
     if not _pipeline_can_train(start, env_id):
         raise InputError(
             "The pipeline takes no Paper or Varied id, and starts only from an agent with the "

@@ -1,4 +1,4 @@
-"""Lets an unfinished run of release 0.3 go on, where it trained on an easier copy of its chain."""
+"""Resumes an unfinished run of release 0.3 that was training on an easier copy of its chain."""
 
 import dataclasses
 
@@ -56,5 +56,6 @@ def _latest_agent(job: Job, folder: RunFolder) -> Agent | None:
     swing_speed = chain.position_tolerance / chain.scales.swing_time
     easier_tolerance = max(chain.velocity_tolerance, swing_speed)
     first_weight, _ = layers[0]
-    first_weight[:, chain.n : 2 * chain.n] *= chain.velocity_tolerance / easier_tolerance
+    velocity_inputs = slice(chain.n, 2 * chain.n)
+    first_weight[:, velocity_inputs] *= chain.velocity_tolerance / easier_tolerance
     return Agent(chain, layers, job.start.activation if job.start else "silu")

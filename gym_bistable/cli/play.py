@@ -29,7 +29,7 @@ def play(
     R            try again
     N            draw a new transition
     Esc          quit
-    """
+    """  # noqa: D301  (Click needs the real backspace character)
     if start is not None and target is None:
         raise InputError("give both START and TARGET, or neither")
     if start is not None and start == target:

@@ -30,27 +30,30 @@ class PolicyChoice:
     allow_pickle: bool
 
     def load(self) -> "Agent | Policy | None":
+        """Return the policy that the options name, or None if `--agent` was not given."""
         from gym_bistable.policies.loading import as_policy
 
         if len(set(self.agents)) > 1:
             raise InputError("--agent is given more than once: only `benchmark` takes several")
         agents, env = self.sources()
-        return as_policy(next(iter(agents), None), env, self.allow_pickle)
+        agent = agents[0] if agents else None
+        return as_policy(agent, env, self.allow_pickle)
 
     def sources(self) -> tuple[list[Any], Any]:
-        """The agents and the environment, with each FILE.py:NAME taken from its script."""
+        """Return the agents and the environment, with each FILE.py:NAME taken from its script."""
         if self.allow_pickle and "" not in sys.path:
             sys.path.append("")  # a run may name modules in this folder, where the zoo found them
         scripts: dict[str, dict[str, Any]] = {}
 
         def find(text: str | None) -> Any:
-            if not (match := _IN_SCRIPT.fullmatch(text or "")):
+            match = _IN_SCRIPT.fullmatch(text or "")
+            if not match:
                 return text
             file, name = match.groups()
             if name is None:
                 raise InputError(f"say what to take from the script, as in {file}:NAME")
             if file not in scripts:
-                scripts[file] = _run(Path(file))
+                scripts[file] = _run_script(Path(file))
             if scripts[file].get(name) is None:
                 raise InputError(f"{file} defines no {name}")
             return scripts[file][name]
@@ -58,7 +61,8 @@ class PolicyChoice:
         return [find(agent) for agent in self.agents], find(self.env)
 
 
-def _run(script: Path) -> dict[str, Any]:
+def _run_script(script: Path) -> dict[str, Any]:
+    """Run the user's script, and return its global variables."""
     if not script.is_file():
         raise InputError(f"there is no script {script}")
     sys.path.insert(0, str(script.resolve().parent))  # as `python script.py` has it
@@ -67,7 +71,7 @@ def _run(script: Path) -> dict[str, Any]:
 
 
 def policy_options(command: Command) -> Command:
-    """Gives the command `policy`, a `PolicyChoice`."""
+    """Add the policy options to `command`, which receives them as the argument `policy`."""
 
     @combine_options(
         click.option(

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 RIGS = Path(__file__).parent / "rigs"
 
 _PAPER = {"observation": "paper", "rest_share": 0.0}
+# Episodes start at rest, end when a limit is broken, and succeed only if the state persists.
 _WINNABLE = {"rest_share": 1.0, "require_hold": True, "end_on_breach": True, "limit_penalty": 0.0}
 
 

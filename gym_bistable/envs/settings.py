@@ -83,21 +83,28 @@ class Settings:
             if real(name, share, zero_ok=True) > 1:
                 raise InputError(f"{name} must be from 0 to 1, not {share}")
         for name in ("require_hold", "observe_parameters", "end_on_breach"):
-            if not isinstance(flag := getattr(self, name), bool):
+            flag = getattr(self, name)
+            if not isinstance(flag, bool):
                 raise InputError(f"{name} must be True or False, not {flag!r}")
         if not isinstance(self.limit_penalty, bool):
             real("limit_penalty", self.limit_penalty, zero_ok=True)
+        self._check_vary()
+
+    def _check_vary(self) -> None:
+        """Check the ranges in `vary`, and store them in their standard form."""
         ranges = None if self.vary is None else checked_ranges(self.vary, self.chain.n)
         object.__setattr__(self, "vary", ranges or None)
         if self.observe_parameters and not ranges:
             raise InputError("observe_parameters shows what varies: give vary too")
         if ranges and self.noise.needs_estimate:
             raise InputError("delay and positions_only need one described chain, and so no vary")
-        for chain in self.family.corners if self.family else ():
-            check_tolerances(chain)
+        if self.family:
+            for chain in self.family.corners:
+                check_tolerances(chain)
 
     @cached_property
     def family(self) -> Family | None:
+        """The chains that `vary` draws from, or None if the chain is fixed."""
         return Family(self.chain, self.vary) if self.vary else None
 
     @property
@@ -117,7 +124,9 @@ class Settings:
         """Return the present value of one of `ADJUSTABLE`."""
         if name in CARRIED:
             return getattr(self.chain, name)
-        return getattr(self if name in _FORMAT_OF_KEY else self.noise, name)
+        if name in _FORMAT_OF_KEY:
+            return getattr(self, name)
+        return getattr(self.noise, name)
 
     def with_setting(self, name: str, value: Any) -> "Settings":
         """Return a copy with another value for one of `ADJUSTABLE`."""
@@ -134,7 +143,10 @@ class Settings:
         springs: int = 3,
         **keywords: Any,
     ) -> "Settings":
-        """Take `chain`, or else that many built-in springs, and lay the keywords over it."""
+        """Build settings from an environment's keywords, which override the values in `chain`.
+
+        Without a `chain`, the built-in chain with that many `springs` is used.
+        """
         _check_names(keywords)
         noise = Noise(**_selected(keywords, Noise.__dataclass_fields__))
         task = _selected(keywords, _FORMAT_OF_KEY)
@@ -156,7 +168,7 @@ class Settings:
         """Return plain values, from which `from_keywords` builds an equal object."""
         if is_paper_model(self.chain) and not self.vary:
             return self.chain.to_dict() | self.task_keywords()
-        # A rig stands whole in `chain`, so that an id's own rig leaves nothing behind in it.
+        # Any other chain goes under `chain`, where it replaces the id's own chain completely.
         return {"chain": self.chain.to_dict()} | self.task_keywords()
 
     def task_keywords(self) -> dict[str, Any]:
@@ -174,6 +186,7 @@ class Settings:
 
 
 def _check_names(keywords: Iterable[str]) -> None:
+    """Refuse an unknown keyword, and suggest the closest known one."""
     known = ["chain", "springs", *_FORMAT_OF_KEY, *Noise.__dataclass_fields__, *KEYS]
     for name in keywords:
         if name in known:

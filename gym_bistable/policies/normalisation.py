@@ -16,22 +16,25 @@ _BITS = (-1, 0, 1)
 
 
 def was_normalised(attributes: Mapping[str, Any]) -> bool | None:
-    """From the last observation that a model keeps, raw and as it saw it. None if they cannot tell.
+    """Return whether an SB3 model learned behind `VecNormalize`, or None if that is unclear.
 
+    A model's `attributes` include its last observation, both raw and as the model saw it.
     The target's bits are whole numbers in a raw observation, and not in a normalised one.
     """
-    raw, seen = attributes.get("_last_original_obs"), attributes.get("_last_obs")
+    raw = attributes.get("_last_original_obs")
+    seen = attributes.get("_last_obs")
     if isinstance(raw, np.ndarray) and isinstance(seen, np.ndarray) and raw.shape == seen.shape:
         bits = np.isin(raw, _BITS) & (seen != 0)  # a constant is 0 once it is normalised
         if bits.any():
             return not np.isin(seen[bits], _BITS).any()
-    if "gae_lambda" in attributes and (raw is not None or seen is not None):
-        return raw is not None  # an on-policy model keeps that only behind `VecNormalize`
+    is_on_policy = "gae_lambda" in attributes
+    if is_on_policy and (raw is not None or seen is not None):
+        return raw is not None  # such a model keeps a raw observation only behind `VecNormalize`
     return None
 
 
 def checkpoint_statistics(model: Path) -> Path | None:
-    """Those that SB3's `CheckpointCallback` saved with that model, if it did."""
+    """Return the `VecNormalize` file that `CheckpointCallback` saved with `model`, if any."""
     if match := re.fullmatch(r"(.*)_(\d+_steps)", model.stem):
         path = model.with_name(f"{match[1]}_vecnormalize_{match[2]}.pkl")
         return path if path.exists() else None
@@ -39,7 +42,7 @@ def checkpoint_statistics(model: Path) -> Path | None:
 
 
 def refuse_raw_observations(model: object, own_wrappers: bool) -> None:
-    """For a model that lacks its statistics. A user's `own_wrappers` may be applying them."""
+    """Refuse a model that lacks its statistics, or only warn if `own_wrappers` may apply them."""
     fault = f"{model} was trained behind VecNormalize, and comes without its statistics"
     if not own_wrappers:
         raise InputError(

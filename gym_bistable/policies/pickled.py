@@ -30,17 +30,19 @@ from gym_bistable.policies.policy import EnvMaker, Policy, Runner, Running
 from gym_bistable.policies.recorder import Env, chain_env
 from gym_bistable.policies.zoo_run import ZooRun, better
 
-_OF_THE_CHAIN = {*KEYS, "chain", "springs", "max_episode_steps"}
-_OF_TRAINING = {*Noise.__dataclass_fields__, "render_mode"}
+_CHAIN_KEYWORDS = {*KEYS, "chain", "springs", "max_episode_steps"}
+_TRAINING_ONLY_KEYWORDS = {*Noise.__dataclass_fields__, "render_mode"}
+_MAX_REASON_LENGTH = 300  # characters
 
 VecWrapper = Callable[[VecEnv], VecEnv]
 
 
 def load_zip(path: Path, env: str | EnvMaker) -> Policy:
-    """A model saved by any SB3 algorithm, with the statistics beside it if it was normalised."""
+    """Load any SB3 algorithm's model, with the statistics beside it if it was normalised."""
     network, data = _load_network(path)
     statistics = checkpoint_statistics(path) or path.with_name(STATISTICS)
-    normalised, wrappers = was_normalised(data), []
+    normalised = was_normalised(data)
+    wrappers: list[VecWrapper] = []
     if statistics.exists() and normalised is not False:
         wrappers = [partial(_normalised, statistics)]
     elif normalised:
@@ -49,7 +51,7 @@ def load_zip(path: Path, env: str | EnvMaker) -> Policy:
 
 
 def load_run(run: ZooRun) -> Policy:
-    """The run's model, under the wrappers, normalisation and frame stack that it learned with."""
+    """Load the run's model, with the wrappers, normalisation and frame stack of its training."""
     from rl_zoo3.utils import get_saved_hyperparams, get_wrapper_class
 
     with _reading(run.folder):
@@ -60,17 +62,7 @@ def load_run(run: ZooRun) -> Policy:
         wrap = get_wrapper_class(config, "env_wrapper")
         wrap_vector = get_wrapper_class(_without_batching(config), "vec_env_wrapper")
     wrappers: list[Any] = [wrap_vector] if wrap_vector else []
-    models, statistics = run.models, run.folder / run.env_id / STATISTICS
-    if own := checkpoint_statistics(models[-1]):
-        statistics = own
-    elif statistics.exists():
-        models = models[-1:]  # the zoo overwrites that file, so it is the latest model's
-        if models != ZooRun.saved(run.folder, run.env_id)[-1:]:
-            warnings.warn(
-                f"the zoo kept no statistics for {models[0]}, so it is scored with the run's "
-                "latest, as in the zoo's enjoy",
-                stacklevel=2,
-            )
+    models, statistics = _models_and_statistics(run)
     if statistics.exists():
         wrappers.append(partial(_normalised, statistics))
     elif config["normalize"]:
@@ -78,21 +70,46 @@ def load_run(run: ZooRun) -> Policy:
     if frames := config.get("frame_stack"):
         wrappers.append(partial(VecFrameStack, n_stack=frames))
 
-    def load(path: Path) -> Policy:
-        network, data = _load_network(path)
-        keywords = {k: v for k, v in run.keywords(data).items() if k not in _OF_TRAINING}
-        with _reading(run.folder), closing(gymnasium.make(run.env_id, **keywords)) as trained:
-            settings = chain_env(trained).settings
-        own = settings.chain
-        rest = {key: value for key, value in keywords.items() if key not in _OF_THE_CHAIN}
+    runner = partial(_sb3_vector, wrappers)
+    return better([_load_policy(path, run, wrap, runner) for path in models])
 
-        def make(chain: Chain = own) -> Env:
-            env = gymnasium.make(run.env_id, chain=chain, disable_env_checker=True, **rest)
-            return wrap(env) if wrap else env
 
-        return Policy(network, make, own, partial(_sb3_vector, wrappers), bool(settings.vary))
+def _models_and_statistics(run: ZooRun) -> tuple[Sequence[Path], Path]:
+    """Return the models to choose from, and where their `VecNormalize` file is if they have one."""
+    if own := checkpoint_statistics(run.models[-1]):
+        return run.models, own
+    statistics = run.folder / run.env_id / STATISTICS
+    if not statistics.exists():
+        return run.models, statistics
+    models = run.models[-1:]  # the zoo overwrites that file, so it is the latest model's
+    if models != ZooRun.saved(run.folder, run.env_id)[-1:]:
+        warnings.warn(
+            f"the zoo kept no statistics for {models[0]}, so it is scored with the run's "
+            "latest, as in the zoo's enjoy",
+            stacklevel=3,
+        )
+    return models, statistics
 
-    return better([load(path) for path in models])
+
+def _load_policy(
+    path: Path, run: ZooRun, wrap: Callable[[Env], Env] | None, runner: Runner
+) -> Policy:
+    """Load one of the run's models, on the environment that it was trained on, without noise."""
+    network, data = _load_network(path)
+    keywords = _without_keys(run.keywords(data), _TRAINING_ONLY_KEYWORDS)
+    with _reading(run.folder), closing(gymnasium.make(run.env_id, **keywords)) as trained:
+        settings = chain_env(trained).settings
+    task_keywords = _without_keys(keywords, _CHAIN_KEYWORDS)
+
+    def make(chain: Chain = settings.chain) -> Env:
+        env = gymnasium.make(run.env_id, chain=chain, disable_env_checker=True, **task_keywords)
+        return wrap(env) if wrap else env
+
+    return Policy(network, make, settings.chain, runner, varies=bool(settings.vary))
+
+
+def _without_keys(keywords: dict[str, Any], unwanted: set[str]) -> dict[str, Any]:
+    return {key: value for key, value in keywords.items() if key not in unwanted}
 
 
 def _without_batching(config: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +122,7 @@ def _without_batching(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def normalising(statistics: VecNormalize) -> Runner:
-    """For a model in memory, which expects the observations that its `VecNormalize` gave it."""
+    """Return a runner that normalises observations with a frozen copy of `statistics`."""
 
     def wrap(venv: VecEnv) -> VecEnv:
         frozen = copy.copy(statistics)  # as a pickle would, this leaves its environments behind
@@ -120,23 +137,30 @@ def normalising(statistics: VecNormalize) -> Runner:
 
 
 def _load_network(path: Path) -> tuple[BasePolicy, dict[str, Any]]:
-    """Only the policy: an algorithm's own `load` builds buffers and reseeds every generator."""
+    """Return an SB3 model's policy network, and the model's saved attributes.
+
+    An algorithm's own `load` is avoided, since it builds buffers and reseeds every generator.
+    """
     with _reading(path), torch.random.fork_rng([]):
         data, parameters, _ = load_from_zip_file(path, device="cpu")
         if not data or not parameters:
             raise ValueError("it is no SB3 model")
-        kind = data["policy_class"]
-        options = {k: v for k, v in data["policy_kwargs"].items() if k != "device"}
-        if any("lr_schedule" in inspect.signature(x.__init__).parameters for x in kind.__mro__):
+        policy_class = data["policy_class"]
+        options = _without_keys(data["policy_kwargs"], {"device"})
+        signatures = (inspect.signature(base.__init__) for base in policy_class.__mro__)
+        if any("lr_schedule" in signature.parameters for signature in signatures):
             options["lr_schedule"] = lambda progress: 0.0
         if data.get("use_sde"):
             options["use_sde"] = True
-        network: BasePolicy = kind(data["observation_space"], data["action_space"], **options)
+        network: BasePolicy = policy_class(
+            data["observation_space"], data["action_space"], **options
+        )
         network.load_state_dict(parameters["policy"])  # type: ignore[arg-type]
     return network, data
 
 
 def _normalised(statistics: Path, venv: VecEnv) -> VecEnv:
+    """Wrap `venv` in the saved `VecNormalize`, with its statistics frozen."""
     with _reading(statistics):
         normalised = VecNormalize.load(str(statistics), venv)
     normalised.training = False
@@ -145,17 +169,23 @@ def _normalised(statistics: Path, venv: VecEnv) -> VecEnv:
 
 @contextmanager
 def _sb3_vector(wrappers: Sequence[VecWrapper], envs: Sequence[Env]) -> Iterator[Running]:
+    """Step `envs` together in SB3's `DummyVecEnv`, under these wrappers."""
     venv: VecEnv = DummyVecEnv([partial(envs.__getitem__, i) for i in range(len(envs))])
     venv.seed(0)
     for wrap in wrappers:
         venv = wrap(venv)
     with closing(venv):
-        spaces = venv.observation_space, venv.action_space
-        yield Running(venv.reset(), lambda actions: venv.step(actions)[0], *spaces)
+        yield Running(
+            first_observations=venv.reset(),
+            step=lambda actions: venv.step(actions)[0],
+            observation_space=venv.observation_space,
+            action_space=venv.action_space,
+        )
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turn any failure to load `path` into a short `InputError`."""
     try:
         yield
     except InputError:
@@ -165,4 +195,5 @@ def _reading(path: Path) -> Iterator[None]:
             f"{path} needs the module {error.name}: install it, or put its folder on PYTHONPATH"
         ) from None
     except Exception as error:  # pickles, zipfile and torch each fail in their own ways
-        raise InputError(f"cannot load {path}: {' '.join(str(error).split())[:300]}") from None
+        reason = " ".join(str(error).split())[:_MAX_REASON_LENGTH]
+        raise InputError(f"cannot load {path}: {reason}") from None

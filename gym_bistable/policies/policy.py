@@ -22,10 +22,10 @@ from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition
 from gym_bistable.policies.recorder import CommandRecorder, Env, chain_env
 
-_BATCH = 256
+_BATCH = 256  # the most episodes that run side by side
 
-Seen = Any  # a batch of observations: an array, or whatever the wrappers make of it
-Function = Callable[[Seen], ArrayLike]
+Observations = Any  # a batch of observations: an array, or whatever the wrappers make of it
+Function = Callable[[Observations], ArrayLike]
 EnvMaker = Callable[..., Env]
 
 
@@ -34,16 +34,17 @@ class Predictor(typing.Protocol):
     """A model as Stable-Baselines3's tools know it."""
 
     def predict(
-        self, observation: Seen, state: Any, episode_start: Any, deterministic: bool
-    ) -> tuple[ArrayLike, Any]: ...
+        self, observation: Observations, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[ArrayLike, Any]:
+        """Return the actions for a batch of observations, and the next recurrent state."""
 
 
 @dataclass(frozen=True)
 class Running:
     """Environments that were reset together. `step` takes actions and gives observations."""
 
-    first: Seen
-    step: Callable[[NDArray[Any]], Seen]
+    first_observations: Observations
+    step: Callable[[NDArray[Any]], Observations]
     observation_space: gymnasium.Space[Any]
     action_space: gymnasium.Space[Any]
 
@@ -53,13 +54,20 @@ Runner = Callable[[Sequence[Env]], typing.ContextManager[Running]]
 
 @contextmanager
 def gymnasium_vector(envs: Sequence[Env]) -> Iterator[Running]:
+    """Step `envs` together in Gymnasium's `SyncVectorEnv`."""
     makers = [partial(envs.__getitem__, i) for i in range(len(envs))]
     with closing(SyncVectorEnv(makers, autoreset_mode=AutoresetMode.SAME_STEP)) as vector:
-        spaces = vector.single_observation_space, vector.single_action_space
-        yield Running(vector.reset(seed=0)[0], lambda actions: vector.step(actions)[0], *spaces)
+        observations, _ = vector.reset(seed=0)
+        yield Running(
+            first_observations=observations,
+            step=lambda actions: vector.step(actions)[0],
+            observation_space=vector.single_observation_space,
+            action_space=vector.single_action_space,
+        )
 
 
 def env_maker(env: str | EnvMaker) -> EnvMaker:
+    """Return a function that makes the environment, given its id or such a function."""
     if callable(env):
         return env
     if not isinstance(env, str):
@@ -72,28 +80,37 @@ def env_maker(env: str | EnvMaker) -> EnvMaker:
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Writes as an `Agent` does. `make` gives an environment, and `runner` steps many as one."""
+    """A user's function or model, which writes states as an `Agent` does.
+
+    Attributes:
+        model: Maps a batch of observations to a batch of actions.
+        make: Makes one new environment, with the user's wrappers.
+        chain: The chain on which states are written.
+        runner: Steps many environments as one.
+        varies: Whether the environment draws its chain. Each reset then asks for `chain`.
+        noise: The noise under which success is judged, with a seed for each episode.
+    """
 
     model: Predictor | Function
     make: EnvMaker
     chain: Chain
     runner: Runner = gymnasium_vector
-    varies: bool = False  # then each reset asks for `chain`
-    noise: Noise | None = None  # under which the true chain is judged, with a seed for each episode
+    varies: bool = False
+    noise: Noise | None = None
 
     @classmethod
     def of(
         cls, model: Predictor | Function, env: str | EnvMaker, runner: Runner = gymnasium_vector
     ) -> "Policy":
-        """On the environment's own chain."""
+        """Return `model` as a policy on the chain that `env` has by default."""
         make = env_maker(env)
         made = make()
-        chain, varies = chain_env(made).settings.chain, bool(chain_env(made).settings.vary)
+        settings = chain_env(made).settings
         made.close()
-        return cls(model, make, chain, runner, varies)
+        return cls(model, make, settings.chain, runner, varies=bool(settings.vary))
 
     def on(self, chain: Chain | None) -> "Policy":
-        """The same policy and wrappers on another chain, which `make` gets as a keyword."""
+        """Return the same policy and wrappers on another chain, which `make` gets by keyword."""
         if chain is None or chain == self.chain:
             return self
         if self.varies:
@@ -107,14 +124,18 @@ class Policy:
         return dataclasses.replace(self, make=make, chain=chain)
 
     def write(self, start: str, target: str) -> Protocol:
+        """Run one episode from the state `start` to `target`, and return its protocol."""
         return self.write_all([(start, target)])[0]
 
     def write_all(self, transitions: Sequence[Transition]) -> list[Protocol]:
-        firsts = range(0, len(transitions), _BATCH)
-        return [x for i in firsts for x in self._write_batch(transitions[i : i + _BATCH], i)]
+        """Run one episode for each transition, and return the protocols in the same order."""
+        protocols: list[Protocol] = []
+        for first in range(0, len(transitions), _BATCH):
+            protocols += self._write_batch(transitions[first : first + _BATCH], first_seed=first)
+        return protocols
 
-    def _write_batch(self, transitions: Sequence[Transition], first: int) -> list[Protocol]:
-        """Each transition keeps its row to the end, as a recurrent policy's state needs."""
+    def _write_batch(self, transitions: Sequence[Transition], first_seed: int) -> list[Protocol]:
+        """Run an episode for each transition, side by side, and return the protocols."""
         envs = [self.make() for _ in transitions]
         if len({id(env.unwrapped) for env in envs}) < len(envs):
             raise InputError("env must make a new environment each time that it is called")
@@ -123,23 +144,36 @@ class Policy:
             for env, transition in zip(envs, transitions, strict=True)
         ]
         if self.noise:
-            for seed, recorder in enumerate(recorders, first):
+            for seed, recorder in enumerate(recorders, start=first_seed):
                 recorder.add_noise(self.noise, seed)
-        with self.runner([x.outer for x in recorders]) as running:
-            _check_space(self.model, running.observation_space)
-            shape = (len(recorders), *(running.action_space.shape or ()))
-            seen, state, starting = running.first, None, np.ones(len(recorders), bool)
-            while not all(x.build_chain for x in recorders):
-                actions, state = self._ask(seen, state, starting)
-                seen, starting = running.step(_checked(actions, shape)), np.zeros_like(starting)
+        self._run_episodes(recorders)
         if any(chain_env(env).settings.chain != self.chain and not self.varies for env in envs):
             raise InputError("a score is that of one chain: env must not vary it")
-        return [x.protocol() for x in recorders]
+        return [recorder.protocol() for recorder in recorders]
 
-    def _ask(self, seen: Seen, state: object, starting: NDArray[np.bool_]) -> tuple[object, object]:
+    def _run_episodes(self, recorders: Sequence[CommandRecorder]) -> None:
+        """Step until all episodes are over. Each keeps its row, as a recurrent policy needs."""
+        with self.runner([recorder.outer for recorder in recorders]) as running:
+            _check_space(self.model, running.observation_space)
+            action_shape = running.action_space.shape or ()
+            batch_shape = (len(recorders), *action_shape)
+            observations = running.first_observations
+            state: object = None
+            episode_start = np.ones(len(recorders), bool)
+            while not all(recorder.over for recorder in recorders):
+                actions, state = self._predict(observations, state, episode_start)
+                observations = running.step(_checked(actions, batch_shape))
+                episode_start = np.zeros_like(episode_start)
+
+    def _predict(
+        self, observations: Observations, state: object, episode_start: NDArray[np.bool_]
+    ) -> tuple[object, object]:
+        """Return the model's actions and its recurrent state, which is None for a function."""
         if not isinstance(self.model, Predictor):
-            return self.model(seen), None
-        answer = self.model.predict(seen, state=state, episode_start=starting, deterministic=True)
+            return self.model(observations), None
+        answer = self.model.predict(
+            observations, state=state, episode_start=episode_start, deterministic=True
+        )
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise InputError("a policy's predict must return a pair: the actions, and its state")
         return answer
@@ -154,19 +188,25 @@ def _takes_chain(make: EnvMaker) -> bool:
 
 
 def _check_space(model: object, given: gymnasium.Space[Any]) -> None:
-    own = getattr(model, "observation_space", None)
-    if isinstance(own, gymnasium.Space) and own != given:
-        own, new = _outline(own), _outline(given)
-        raise InputError(
-            f"the policy observes {own}, and the environment gives {new}"
-            f"{' with other bounds' * (own == new)}: name the environment (--env) and the chain "
-            "that it was trained on"
-        )
+    """Refuse a model that was trained on another observation space than `given`."""
+    expected = getattr(model, "observation_space", None)
+    if not isinstance(expected, gymnasium.Space) or expected == given:
+        return
+    expected_text = _outline(expected)
+    given_text = _outline(given)
+    if given_text == expected_text:
+        given_text += " with other bounds"
+    raise InputError(
+        f"the policy observes {expected_text}, and the environment gives {given_text}: "
+        "name the environment (--env) and the chain that it was trained on"
+    )
 
 
 def _outline(space: gymnasium.Space[Any]) -> str:
+    """Describe the shape of `space`, for an error message."""
     if isinstance(space, gymnasium.spaces.Dict):
-        return f"a dictionary of {', '.join(f'{key} {x.shape}' for key, x in space.items())}"
+        entries = ", ".join(f"{key} {entry.shape}" for key, entry in space.items())
+        return f"a dictionary of {entries}"
     return f"the shape {space.shape}"
 
 
@@ -176,7 +216,7 @@ def _checked(answer: Any, shape: tuple[int, ...]) -> NDArray[Any]:
         answer = answer.detach().cpu()
     try:
         actions = np.asarray(answer)
-        unknown = np.isnan(actions)
+        is_nan = np.isnan(actions)
     except (TypeError, ValueError, RuntimeError):  # the last is torch's, for a list of tensors
         raise InputError(
             f"the policy must return an array of numbers of shape {shape}, "
@@ -187,6 +227,6 @@ def _checked(answer: Any, shape: tuple[int, ...]) -> NDArray[Any]:
             f"the policy returned actions of shape {actions.shape} for a batch of {shape[0]} "
             f"observations: the shape must be {shape}"
         )
-    if unknown.any():
-        raise InputError(f"the policy returned NaN, in row {np.argwhere(unknown)[0, 0]} of a batch")
+    if is_nan.any():
+        raise InputError(f"the policy returned NaN, in row {np.argwhere(is_nan)[0, 0]} of a batch")
     return actions.reshape(shape)

@@ -7,12 +7,12 @@ from gym_bistable.training.recipes import FOLDER, Recipe, load_recipe
 
 PLAIN_FILE = FOLDER / "td3_plain.yml"
 
-RAMP_BUDGET = 3.0  # how many times the steps a lightly damped chain needs, beside a well damped one
+RAMP_BUDGET = 3.0  # the factor on the training steps of a lightly damped chain
 LONG_RAMP = 0.5  # the share of the run over which such a chain's damping falls
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
 MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's noise may cause
 
-# A trained actor is refined gently. With fewer environments, a short rung of a ladder still has
+# A trained actor is refined gently. With fewer environments, a short stage of a transfer still has
 # whole episodes and enough updates.
 WARM_START = {"learning_rate": "lin_0.0015", "n_envs": 128}
 
@@ -57,12 +57,12 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         if not is_warm_start:
             ramps[0]["ramp"] = LONG_RAMP
     recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * min(factor, MOST_BUDGET), -4))
-    smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _kick(chain))
+    smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _speed_change_per_step(chain))
     recipe["target_policy_noise"] = round(smoothing, 4)
     return recipe
 
 
-def _kick(chain: Chain) -> float:
+def _speed_change_per_step(chain: Chain) -> float:
     """Return the speed, in tolerances, that one step of the full command gives a mass."""
     acceleration = chain.scales.drive_force / chain.scales.moved_mass
     return acceleration * chain.dt / chain.velocity_tolerance

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 class Accelerate(BaseCallback):
-    """Makes a plain `TD3` learn several times faster on a CPU, by the same rule.
+    """A callback that makes SB3's `TD3` learn several times faster on a CPU, by the same rule.
 
     It covers networks of linear layers with ReLU, SiLU or Tanh, any number of critics, `SOAP` or
     Adam with its default options, and SB3's plain and n-step replay buffers. Widths that are
@@ -33,6 +33,11 @@ class Accelerate(BaseCallback):
 
     After an update, a critic's `grad` is the gradient of the critics' loss. In stock SB3, the
     actor's backward pass adds to it.
+
+    Pass it to `learn`, as in `model.learn(100_000, callback=Accelerate())`.
+
+    Args:
+        verbose: The verbosity of any SB3 callback. This one prints nothing at any level.
     """
 
     def _on_training_start(self) -> None:
@@ -64,12 +69,16 @@ class Accelerate(BaseCallback):
 
 
 def _make_stock(model: object) -> None:
+    """Turn a `CompiledTD3` back into SB3's own `TD3`, and leave any other model as it is."""
     if type(model) is CompiledTD3:
         model.__class__ = cast(type[CompiledTD3], TD3)
-        vars(model).pop("_acceleration")[1].close()
+        _, undo = vars(model).pop("_acceleration")
+        undo.close()
 
 
 def _watched(model: TD3, call: Callable[P, T]) -> Callable[P, T]:
+    """Wrap `call`, so that any exception in it turns `model` back into SB3's own `TD3`."""
+
     def watched(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return call(*args, **kwargs)
@@ -99,6 +108,7 @@ class CompiledTD3(TD3):
     _acceleration: tuple[CompiledSteps, ExitStack]
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
+        """Collect experience as SB3 does, and undo the acceleration if that fails."""
         if type(self) is CompiledTD3 and self._acceleration[0].is_active:
             _skip_repeated_eval(self.policy)
         return _watched(self, TD3.collect_rollouts)(self, *args, **kwargs)
@@ -111,6 +121,7 @@ class CompiledTD3(TD3):
         return self._acceleration[0].sample_action(learning_starts, action_noise, n_envs)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
+        """Take the gradient steps in compiled code, and undo the acceleration if that fails."""
         if type(self) is not CompiledTD3:
             return TD3.train(self, gradient_steps, batch_size)
         _watched(self, self._acceleration[0].train)(gradient_steps, batch_size)
@@ -123,5 +134,6 @@ class CompiledTD3(TD3):
         return [*TD3._excluded_save_params(self), "_acceleration"]
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A copy or a pickle is a stock `TD3`."""
-        return object.__new__, (TD3,), {k: v for k, v in vars(self).items() if k != "_acceleration"}
+        """Make a copy or a pickle a stock `TD3`."""
+        state = {name: value for name, value in vars(self).items() if name != "_acceleration"}
+        return object.__new__, (TD3,), state

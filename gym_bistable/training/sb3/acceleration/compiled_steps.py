@@ -66,6 +66,7 @@ class CompiledSteps:
         return self._flat.networks
 
     def release(self) -> None:
+        """Give the model's tensors their own memory back."""
         if self._flat is not None:
             release(self._flat.networks)
         self._flat = None
@@ -85,11 +86,12 @@ class CompiledSteps:
         self, learning_starts: int, noise: ActionNoise | None, n_envs: int
     ) -> tuple[Singles, Singles]:
         """Return the actions for the environment, and the same for the replay buffer."""
-        model, actor = self.model, self._actor()
+        model = self.model
+        actor = self._actor()
         if actor is None:
             return TD3._sample_action(model, learning_starts, noise, n_envs)
         observations = np.array(model._last_obs, np.float32, order="C")
-        if observations.shape != (n_envs, actor.workspace.sizes[0]):  # compiled code checks none
+        if observations.shape != (n_envs, actor.workspace.sizes[0]):  # no bounds checks follow
             return TD3._sample_action(model, learning_starts, noise, n_envs)
         if model.num_timesteps < learning_starts:
             actions = random_actions(model.action_space, n_envs)
@@ -101,8 +103,10 @@ class CompiledSteps:
         return actions, actions.copy()
 
     def train(self, gradient_steps: int, batch_size: int) -> None:
+        """Do what `TD3.train` does, in compiled code if the model is covered."""
         model = self.model
-        if (networks := self.networks()) is None:
+        networks = self.networks()
+        if networks is None:
             return TD3.train(model, gradient_steps, batch_size)
         model._update_learning_rate([model.actor.optimizer, model.critic.optimizer])
         actor, critic = networks
@@ -117,10 +121,14 @@ class CompiledSteps:
                     actor_losses.append(self._update_actor(actor, critic, batch))
 
         model.logger.record("train/n_updates", model._n_updates, exclude="tensorboard")
-        for name, own, losses in ("actor", actor, actor_losses), ("critic", critic, critic_losses):
-            if losses:
-                own.show_gradient()
-                model.logger.record(f"train/{name}_loss", sum(losses) / len(losses))
+        self._log_updates("actor", actor, actor_losses)
+        self._log_updates("critic", critic, critic_losses)
+
+    def _log_updates(self, name: str, network: FlatNetwork, losses: list[float]) -> None:
+        """Expose the network's last gradient and log its mean loss, if it was updated."""
+        if losses:
+            network.show_gradient()
+            self.model.logger.record(f"train/{name}_loss", sum(losses) / len(losses))
 
     def _update_critics(
         self, actor: FlatNetwork, critic: FlatNetwork, batch: replay.Minibatch

@@ -76,7 +76,8 @@ class ModuleSnapshot:
         ]
 
     def is_current(self) -> bool:
-        """A new hook, or a method set on an instance, shows in the length of a dictionary."""
+        """Return whether no module, parameter, hook or method has changed since the snapshot."""
+        # A new hook, or a method set on an instance, shows in the length of a dictionary.
         if list(map(len, self._dictionaries)) != self._lengths:
             return False
         objects = self._present_objects()
@@ -136,7 +137,7 @@ def find_learners(model: TD3) -> tuple[Learner, Learner]:
 
 
 def _check_sizes(learner: Learner, inputs: int) -> None:
-    """Compiled code checks no bounds, so layers that do not fit are left for torch to report."""
+    """Refuse layers that do not fit together, since compiled code checks no bounds."""
     first_network = learner.parameters[: len(learner.parameters) // learner.networks]
     for weight, bias in zip(first_network[::2], first_network[1::2], strict=True):
         if weight.shape != (*bias.shape, inputs):
@@ -154,6 +155,7 @@ def _tensors(networks: Sequence[Layers]) -> list[torch.Tensor]:
 def _learner(
     networks: Sequence[Layers], targets: Sequence[Layers], optimizer: Optimizer, role: str
 ) -> Learner:
+    """Gather networks into a `Learner`, if they have one shape and float32 weights on the CPU."""
     parameters, target_parameters = _tensors(networks), _tensors(targets)
     forms = {
         (network.activation, *(tensor.shape for tensor in _tensors([network])))
@@ -194,7 +196,10 @@ def _check_optimizer(optimizer: Optimizer, parameters: list[torch.Tensor], role:
         raise Unsupported(f"{role} does not hold just its parameters, in one group")
     if type(optimizer) is Adam:
         for key, value in group.items():
-            if key not in _ANY_VALUE and (value != _ADAM[key] if key in _ADAM else value):
+            if key in _ANY_VALUE:
+                continue
+            is_unsupported = value != _ADAM[key] if key in _ADAM else bool(value)
+            if is_unsupported:
                 raise Unsupported(f"{role} has {key}={value}")
     # SOAP keeps a layer's state under its weight.
     stateful = parameters[::2] if type(optimizer) is SOAP else parameters

@@ -32,16 +32,17 @@ class FlatNetwork:
     """
 
     def __init__(self, learner: Learner) -> None:
-        self.learner, parameters = learner, learner.parameters
-        own = parameters[: len(parameters) // learner.networks]
-        shape = learner.networks, sum(parameter.numel() for parameter in own)
+        self.learner = learner
+        parameters = learner.parameters
+        first_network = parameters[: len(parameters) // learner.networks]
+        shape = learner.networks, sum(parameter.numel() for parameter in first_network)
         self.theta, self.target, self.gradient = np.zeros((3, *shape), np.float32)
         share(parameters, self.theta.ravel())
         share(learner.targets, self.target.ravel())
         self.gradients = views(self.gradient.ravel(), parameters)
         self.optimizer: FlatAdam | FlatSoap | None = None  # torch's has no state until a step
         self._addresses = _addresses(learner)
-        weights = own[::2]
+        weights = first_network[::2]
         sizes = np.array([weights[0].shape[1], *(len(weight) for weight in weights)], np.int64)
         self.workspace = new_workspace(sizes, mlp.ACTIVATIONS.index(learner.activation))
 

@@ -30,6 +30,7 @@ class FlatAdam:
         self.shared = [self._steps, *self._moments]
 
     def step(self) -> None:
+        """Take one step of Adam, at the torch optimiser's present learning rate."""
         self._steps += 1
         rate = float(self._optimizer.param_groups[0]["lr"])
         mlp.adam(self._theta, self._gradient, self._moments, int(self._steps[0]), rate)
@@ -64,6 +65,7 @@ class FlatSoap:
         self.shared: list[Singles] = []
 
     def step(self) -> None:
+        """Take one step of SOAP, with the torch optimiser's present options."""
         group = self._optimizer.param_groups[0]
         norm = float(self._gradient @ self._gradient) ** 0.5
         scale, self._mean_norm[()] = soap.clipping(norm, float(self._mean_norm), group)

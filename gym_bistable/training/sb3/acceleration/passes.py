@@ -48,6 +48,7 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(sizes: Indices, activation: int) -> Workspace:
+    """Allocate a workspace for a network with these widths, from its input to its output."""
     layers, widest = len(sizes) - 1, int(sizes.max())
     values = padded_zeros(layers, BLOCK, FIRST + widest)
     values[:, :, _ONES] = 1

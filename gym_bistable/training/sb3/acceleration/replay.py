@@ -52,6 +52,7 @@ def _gather(
     envs: Indices,
     batch: Minibatch,
 ) -> None:
+    """Fill `batch` with the n-step transitions that begin at these `rows` and `envs`."""
     observations, actions, next_observations = transitions
     rewards, dones, timeouts = outcomes
     for j in range(len(rows)):

@@ -52,6 +52,7 @@ def _multiply(a: Singles, b: Singles, out: Singles) -> None:
 
 @compiled(allocates=False, fastmath={"contract"})
 def _blend(covariance: Singles, product: Singles, settings: Settings) -> None:
+    """Add the gradient's `product` to the moving average `covariance`."""
     decay = f32(settings.covariance_decay)
     weight = f32((1 - settings.covariance_decay) * settings.gradient_scale**2)
     for i in range(len(covariance)):
@@ -91,6 +92,7 @@ def update_layer(
         _multiply(matrix.T, matrix, product)
         _blend(state.output_covariance, scratch[2], settings)
 
+    # Rotate the gradient into the bases, take Adam's step there, and rotate that step back.
     padded_basis = scratch[2, :outputs, :outputs]
     for i in range(outputs):
         copy_row(state.output_basis[i], scratch[2, i])

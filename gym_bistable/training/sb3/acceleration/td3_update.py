@@ -125,6 +125,7 @@ def add_clipped_noise(actions: Singles, noise: Singles, clip: float) -> None:
 
 @compiled(allocates=False, fastmath={"contract"})
 def polyak(source: Singles, target: Singles, tau: float) -> None:
+    """Move each weight in `target` the share `tau` of the way towards `source`."""
     for network in range(len(target)):
         for i in range(target.shape[1]):
             target[network, i] += f32(tau) * (source[network, i] - target[network, i])
