@@ -160,7 +160,7 @@ class Policy:
             observations = running.first_observations
             state: object = None
             episode_start = np.ones(len(recorders), bool)
-            while not all(recorder.over for recorder in recorders):
+            while not all(recorder.is_over for recorder in recorders):
                 actions, state = self._predict(observations, state, episode_start)
                 observations = running.step(_checked(actions, batch_shape))
                 episode_start = np.zeros_like(episode_start)

@@ -31,7 +31,7 @@ def chain_env(env: object) -> BistableChainEnv:
 
 
 class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """The innermost wrapper of `env`. Step `outer`, until the episode is `over`.
+    """The innermost wrapper of `env`. Step `outer`, until `is_over`.
 
     Only down here is it sure that a reset gets its options, which many wrappers drop, and that each
     command is seen, however wrappers repeat or reshape actions. The episode goes on past a success
@@ -50,7 +50,7 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
                 env.env = self
                 break
             env = env.env
-        self.build_chain = False
+        self.is_over = False
         self._transition, self._chain = transition, chain
         self._commands: list[float] = []
         self._seen: object = None
@@ -66,8 +66,8 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Begin the transition. A reset after the first step ends the recording instead."""
-        self.build_chain = bool(self._commands)
-        if not self.build_chain:
+        self.is_over = bool(self._commands)
+        if not self.is_over:
             start, target = self._transition
             options = {"start": start, "target": target}
             if self._chain_env.settings.vary:
@@ -79,7 +79,7 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Step the chain and record its command, unless the episode is over."""
-        if self.build_chain:
+        if self.is_over:
             return self._seen, 0.0, False, True, dict(self._info)
         self._seen, reward, terminated, truncated, self._info = self.env.step(action)
         batch = self._chain_env.batch
@@ -91,10 +91,8 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         if has_diverged(batch, 0):  # these commands cannot be replayed
             truncated = True
             del self._commands[1:]
-        self.build_chain = (
-            self._written or truncated or len(self._commands) >= self._chain.max_steps
-        )
-        gave_up = self.build_chain and not self._written
+        self.is_over = self._written or truncated or len(self._commands) >= self._chain.max_steps
+        gave_up = self.is_over and not self._written
         return self._seen, float(reward), self._written, gave_up, dict(self._info)
 
     def _would_hold(self) -> bool:

@@ -190,6 +190,8 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
     keywords = run.keywords(data)
     keywords.pop("reward", None)  # an agent needs none, and this one may be the run's own code
     settings = Settings.of_id(run.env_id, keywords)
+    if not isinstance(settings.observation, str):
+        raise NoAgentError(f"{path} has its own observation function, which an agent cannot hold")
     return Agent(
         representative_chain(settings),
         actor,
