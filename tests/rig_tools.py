@@ -4,16 +4,16 @@ The reference works on the masses' positions, and takes only numbers from the ch
 """
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
+from paths import ROOT
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicHermiteSpline
 
 from gym_bistable import Chain, load_chain
 from gym_bistable.physics.dynamics.motion import at_rest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 # Each is a structure of its own, and costs a compilation.
 KINDS = [("series", "force"), ("series", "stage"), ("mass-in-mass", "stage")]
 

@@ -1,14 +1,14 @@
 """Rigs that differ from their description by seeded errors, and records of their runs."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
+from paths import ROOT
 
 from gym_bistable import Cell, Chain, load_chain
 from gym_bistable.physics.dynamics.motion import at_rest, simulate
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 
 _TRUSS = {"stiffness": 1428, "length": 0.0288, "angle": 11.55}
 

@@ -2,7 +2,7 @@
 
 In torch, a network of this size spends most of each update on dispatch, not on arithmetic.
 Parameters come as flat arrays in torch's order, with a row for each network.
-`tests/test_accelerate.py` holds these functions to the originals.
+`tests/training/sb3/test_accelerate.py` holds these functions to the originals.
 """
 
 import numpy as np
