@@ -131,6 +131,23 @@ pipeline:
   # This is that power.
   rate_power: 1.5
 
+  # --- A curriculum trains on an easier copy of the chain, whose damping falls in rungs.
+  curriculum: false
+  # The first rung has this damping, in natural dampings.
+  first_damping: 0.95
+  # The first rung and the last each get up to this many rounds.
+  easy_rounds: 3
+  # A round on the first rung has this many updates.
+  easy_updates: 1000
+  # The later rounds on the last rung have this many updates.
+  last_updates: 1800
+  # The learning rate starts here, and is multiplied by rung_decay from rung to rung.
+  easy_rate: 0.002
+  rung_decay: 0.9
+  # Past the first rung the outer springs weigh more. Otherwise a policy leaves them wrong, to keep
+  # the inner ones from ringing.
+  later_cost: {ratio: 0.333, speed: 0.1, knee: 2.0}
+
   # --- TD3 runs last. These settings overrule those of the chain's entry in td3_plain.yml.
   td3: {n_timesteps: 16000, learning_rate: lin_0.001, buffer_size: 50000}
 
@@ -146,6 +163,28 @@ four_springs:
   tries: 1
   cloning_updates: 4000
   updates: 1000
+
+# This section applies to a lightly damped chain of up to four springs, with a tight tolerance on
+# speed. Hard pushes make such a chain chaotic, and its gradients then undo what cloning has taught.
+ringing:
+  most_force: 35.0
+  cloning_updates: 16000
+  updates: 300
+  learning_rate: 0.00005
+
+# This section applies to a chain of five springs or more, which has too many paths to plan.
+five_springs:
+  curriculum: true
+  cloning_updates: 0
+  rounds: 3
+  updates: 600
+  learning_rate: 0.0005
+
+# This section applies to a chain of six springs or more.
+six_springs:
+  updates: 3000
+  easy_updates: 5000
+  last_updates: 9000
 
 # This section applies to a rig: a chain with limits, loads, a stage, or a layout other than series.
 rig:
@@ -175,6 +214,7 @@ long_rig:
 # This section applies when training starts from an agent (`--from`). Cloning is skipped, since it
 # would overwrite what the agent has learned.
 warm_start:
+  curriculum: false
   cloning_updates: 0
   rounds: 5
   highest_rate: 0.0004

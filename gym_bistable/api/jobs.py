@@ -24,10 +24,9 @@ from gym_bistable.training.td3_recipe import PLAIN_FILE, recipe_for
 
 METHODS = ("td3", "pipeline", "gradient")
 
-# Plain `train` gives a chain with no limits to TD3 from this many springs on, or below this share
-# of its natural damping. The pipeline would have too many paths to plan, or chaotic gradients.
+# Plain `train` gives TD3 a chain with no limits from this many springs on, unless it is lightly
+# damped. TD3 is unreliable on those, and its protocols on a rig are longer than the pipeline's.
 LONG_CHAIN = 5
-LIGHT_DAMPING = 0.2
 
 
 def training_job(
@@ -77,8 +76,8 @@ def _default_method(chain: Chain | None, start: Agent | None, env_id: str | None
     chain = chain or _settings_of_id(env_id or id_for(None)).chain
     is_long = chain.n >= LONG_CHAIN
     losses = [part.eta + part.dashpot for part in chain.parts]
-    is_lightly_damped = sum(losses) / chain.n < LIGHT_DAMPING * chain.natural_damping
-    if chain.structure.unconstrained and (is_long or is_lightly_damped):
+    is_lightly_damped = sum(losses) / chain.n < pipeline.LIGHT_DAMPING * chain.natural_damping
+    if chain.structure.unconstrained and is_long and not is_lightly_damped:
         return "td3"
     return "pipeline"
 

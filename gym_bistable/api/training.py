@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gym_bistable.api.jobs import make_job, training_job
-from gym_bistable.api.migration import continue_with_td3, has_curriculum
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.common.progress import Progress, silent
 from gym_bistable.control.agent import Agent
@@ -62,7 +61,7 @@ def train(
        observation is not "relative".
     4. Any other `start` chooses the pipeline.
     5. TD3 trains a force-driven chain in series, with no limit and no load, if it has five or more
-       springs, or if its mean drag and dashpot add up to less than a fifth of its
+       springs, and if its mean drag and dashpot add up to at least a fifth of its
        `natural_damping`.
     6. The pipeline trains every other chain.
 
@@ -207,8 +206,6 @@ def run(job: Job, folder: RunFolder, progress: Progress, resumed: bool = False) 
         if not resumed:
             folder.check_unused()  # again, since another process may have come first
             folder.save_job(job)
-        elif has_curriculum(job):
-            job = continue_with_td3(job, folder)
         try:
             trainer = _make_trainer(job, folder)
         except InputError:

@@ -67,9 +67,9 @@ def train(
 ) -> bool:
     """Train an agent, and score it.
 
-    A chain with no limits is learned by TD3 if it has five or more springs, or is lightly damped.
-    Any other chain goes through the pipeline, which imitates planned protocols and then improves on
-    them with the simulator's gradients.
+    A chain with no limits is learned by TD3 if it has five or more springs, unless it is lightly
+    damped. Any other chain goes through the pipeline, which imitates planned protocols and then
+    improves on them with the simulator's gradients.
     """
     if resume:
         stage = _resume("train", out, choice, options | noise)[0]
@@ -137,10 +137,8 @@ def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
         reason = "the pipeline cannot use this agent's observation"
     elif options["env_id"] is not None:
         reason = "the pipeline does not suit this chain in this environment"
-    elif job.settings.chain.n >= LONG_CHAIN:
-        reason = f"this chain has no limits, and {LONG_CHAIN} or more springs"
     else:
-        reason = "this chain has no limits, and is lightly damped"
+        reason = f"this chain has no limits, enough damping, and {LONG_CHAIN} or more springs"
     return (
         f"TD3: reinforcement learning for {int(job.recipe['n_timesteps']):,} steps, since {reason}."
     )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from gym_bistable.common.errors import InputError, check_keys, real, whole
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
+from gym_bistable.training.curriculum import falling_rungs, slowness
 from gym_bistable.training.recipes import FOLDER, MAX_TIMESTEPS, Recipe, read_yaml
 
 FILE = FOLDER / "pipeline.yml"
@@ -19,8 +20,11 @@ CLONE = "cloning"
 DESCEND = "descending"
 REPLAN = "planning anew"
 
-_USUAL_STEPS = 3.2  # of a protocol on the paper's chain, divided by the square of its springs
 _SLOW = 1.3  # the slowness from which the section `slow` applies
+
+# A chain rings if it is lightly damped, and its tolerance on speed is tight.
+LIGHT_DAMPING = 0.2  # in natural dampings
+_TIGHT = 0.5  # the distance covered in a swing at the tolerated speed, in position tolerances
 
 _MAY_BE_ZERO = {
     *("tries", "guesses", "calm", "frailty_price", "cloning_updates", "most_force"),
@@ -30,13 +34,6 @@ _SHARES = {"thrust", "room", "aim", "coupling_aim", "free_starts", "hurry", "fre
 _GRADIENT_KEYS = {
     *("n_timesteps", "n_envs", "net_arch", "learning_rate"),
     *("ratio", "speed", "knee", "floor", "clip"),
-}
-
-# A settings file of release 0.3 may have these. They served chains that TD3 learns better.
-_RETIRED_SECTIONS = {"ringing", "five_springs", "six_springs"}
-_RETIRED_KEYS = {
-    *("curriculum", "first_damping", "easy_rounds", "easy_updates", "last_updates"),
-    *("easy_rate", "rung_decay", "later_cost"),
 }
 
 
@@ -100,7 +97,18 @@ class Pipeline:
     most_slowness: float
     rate_power: float
 
+    # The curriculum on an easier copy of the chain.
+    curriculum: bool
+    first_damping: float
+    easy_rounds: int
+    easy_updates: int
+    last_updates: int
+    easy_rate: float
+    rung_decay: float
+    later_cost: dict[str, float]
+
     td3: dict[str, Any]  # empty where no TD3 follows
+    rungs: list[float] = dataclasses.field(default_factory=list)  # the curriculum's dampings (kg/s)
 
     def replace(self, **changes: Any) -> "Pipeline":
         """Return a copy with some settings changed."""
@@ -109,6 +117,8 @@ class Pipeline:
     def __str__(self) -> str:
         """Say in one sentence what the pipeline will do."""
         first = "plan paths, clone their feedback, then " if self.cloning_updates else ""
+        if self.rungs:
+            first = f"learn an easier chain at {len(self.rungs)} dampings, then "
         return (
             f"Pipeline: {first}descend through the simulator until every transition holds, or "
             f"{self.rounds} rounds of {self.updates:,} updates are spent; then TD3."
@@ -117,13 +127,7 @@ class Pipeline:
 
 def is_pipeline(path: PathLike) -> bool:
     """Return whether a YAML file has the pipeline's settings, and not a zoo recipe."""
-    known_sections = read_yaml(FILE).keys() | _RETIRED_SECTIONS
-    return bool(read_yaml(path).keys() & known_sections)
-
-
-def slowness(chain: Chain) -> float:
-    """Return the steps of a usual protocol, over those on the paper's chain of the same length."""
-    return chain.scales.usual_time / chain.dt / chain.n**2 / _USUAL_STEPS
+    return bool(read_yaml(path).keys() & read_yaml(FILE).keys())
 
 
 def pipeline_for(
@@ -139,7 +143,6 @@ def pipeline_for(
         if warm and "net_arch" in from_file:
             warnings.warn(f"{path}: a warm start keeps its agent's net_arch", stacklevel=2)
         values |= from_file
-    _warn_of_retired("Pretrain", own.keys() & _RETIRED_KEYS)
     values |= _checked(own, defaults)
     return _scaled_to_chain(Pipeline(**values), chain)
 
@@ -151,11 +154,21 @@ def _fitting_sections(chain: Chain, warm: bool) -> list[str]:
         "pipeline": True,
         "slow": not is_rig and slowness(chain) >= _SLOW,
         "four_springs": not is_rig and chain.n >= 4,
+        "ringing": not is_rig and chain.n < 5 and _rings(chain),
+        "five_springs": not is_rig and chain.n >= 5,
+        "six_springs": not is_rig and chain.n >= 6,
         "rig": is_rig,
         "long_rig": is_rig and chain.n >= 4,
         "warm_start": warm,
     }
     return [name for name in applies if applies[name]]
+
+
+def _rings(chain: Chain) -> bool:
+    """Return whether `chain` is lightly damped, and must yet come to rest very finely."""
+    swing = chain.velocity_tolerance * chain.scales.swing_time
+    is_tight = swing < _TIGHT * chain.position_tolerance
+    return is_tight and chain.eta < LIGHT_DAMPING * chain.natural_damping
 
 
 def _merged(
@@ -168,27 +181,15 @@ def _merged(
 
 
 def _read_users_file(path: PathLike, shipped: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a file's sections, all checked, and warn of whatever in it has no effect."""
+    """Return a file's sections. All are checked, even those that do not apply to the chain."""
     sections = read_yaml(path)
-    retired = sections.keys() & _RETIRED_SECTIONS
     try:
-        check_keys(sections.keys() - retired, shipped)
-        for name in sections.keys() - _RETIRED_SECTIONS:
-            _checked(sections[name], shipped["pipeline"])
-            retired |= sections[name].keys() & _RETIRED_KEYS
+        check_keys(sections, shipped)
+        for section in sections.values():
+            _checked(section, shipped["pipeline"])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    _warn_of_retired(str(path), retired)
     return sections
-
-
-def _warn_of_retired(source: str, names: set[str]) -> None:
-    if names:
-        warnings.warn(
-            f"{source}: these settings have no effect: {', '.join(sorted(names))}. They were for "
-            "long or lightly damped chains, which the method td3 learns better.",
-            stacklevel=3,
-        )
 
 
 def _scaled_to_chain(settings: Pipeline, chain: Chain) -> Pipeline:
@@ -203,12 +204,13 @@ def _scaled_to_chain(settings: Pipeline, chain: Chain) -> Pipeline:
         learning_rate=learning_rate,
         cloning_updates=round(settings.cloning_updates * slow),
         thrust=thrust,
+        rungs=falling_rungs(chain, settings.first_damping) if settings.curriculum else [],
     )
 
 
 def stored_pipeline(chain: Chain, stored: Mapping[str, Any]) -> Pipeline:
     """Return the settings that a run has stored. Format 2 has only a few, under other names."""
-    values = {key: stored[key] for key in stored.keys() - _RETIRED_KEYS - {"rungs"}}
+    values = {"rungs": [], **stored}
     if "width" in values:
         values["net_arch"] = [values.pop("width")] * 3
         values["cloning_updates"] = values.pop("lessons")
@@ -226,16 +228,17 @@ def gradient_only(chain: Chain, recipe: Recipe) -> Pipeline:
     own = _checked({key: recipe[key] for key in recipe.keys() & vars(base)}, vars(base))
     if "limits" in own:  # in that file it weighs the mean over a rollout, and here each step
         own["limits"] *= chain.dt / chain.scales.usual_time
-    return base.replace(**own, tries=0, cloning_updates=0, rounds=1, td3={})
+    return base.replace(**own, tries=0, cloning_updates=0, rounds=1, rungs=[], td3={})
 
 
 def _checked(section: object, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a section without its retired keys, or refuse an unknown key or a bad value."""
+    """Return a section's values, or refuse an unknown key or a bad value."""
     if not isinstance(section, Mapping):
         raise InputError(f"a section holds settings, not {section!r}")
-    keys = [key for key in section if key not in _RETIRED_KEYS]
-    check_keys(keys, defaults)
-    return {key: _checked_value(key, section[key], defaults[key]) for key in keys}
+    check_keys(section, defaults)
+    if isinstance(section.get("later_cost"), Mapping):
+        _checked(section["later_cost"], defaults)
+    return {key: _checked_value(key, section[key], defaults[key]) for key in section}
 
 
 def _checked_value(key: str, value: Any, default: object) -> Any:
@@ -245,7 +248,7 @@ def _checked_value(key: str, value: Any, default: object) -> Any:
         if key in _SHARES and number > 1:
             raise InputError(f"{key} is a share, at most 1, not {number:g}")
         return number
-    if isinstance(default, int):
+    if type(default) is int:
         lowest = 0 if key in _MAY_BE_ZERO else 1
         return whole(key, value, lowest, 1024 if key == "n_envs" else 10**8)
     if not isinstance(value, type(default)):
@@ -253,7 +256,7 @@ def _checked_value(key: str, value: Any, default: object) -> Any:
     if isinstance(value, list):
         whole("the number of widths in net_arch", len(value), 1, 8)
         return [whole("a width", width, 1, 1024) for width in value]
-    if isinstance(value, dict):
+    if key == "td3" and isinstance(value, dict):
         whole("n_timesteps in td3", value.get("n_timesteps"), 1, MAX_TIMESTEPS)
     return value
 
@@ -263,10 +266,13 @@ class Phase(NamedTuple):
 
     kind: str
     settings: Pipeline
+    rung: float | None = None  # the damping (kg/s) of an easier copy, or None for the chain itself
 
 
 def phases(settings: Pipeline) -> list[Phase]:
-    """List a run's phases. The run ends early once every transition holds after a descent."""
+    """List a run's phases. A rung's later ones are skipped once all holds after a descent."""
+    if settings.rungs:
+        return _curriculum_phases(settings)
     listed = []
     if settings.tries:
         listed.append(Phase(PLAN if settings.cloning_updates else REPLAN, settings))
@@ -282,3 +288,25 @@ def phases(settings: Pipeline) -> list[Phase]:
     for _ in range(settings.rounds - 1):
         listed += [Phase(REPLAN, later), Phase(DESCEND, later)]
     return listed
+
+
+def _curriculum_phases(settings: Pipeline) -> list[Phase]:
+    """List the descents on each rung of the easier copy, and then on the chain itself."""
+    first_rung, *lower_rungs = settings.rungs
+    more_rounds = settings.easy_rounds - 1
+
+    # Only the first rung plans. Further down, following a few paths undoes the others.
+    easy = settings.replace(
+        tries=1, updates=settings.easy_updates, learning_rate=settings.easy_rate
+    )
+    listed = [Phase(DESCEND, easy, first_rung)]
+    listed += [Phase(REPLAN, easy, first_rung), Phase(DESCEND, easy, first_rung)] * more_rounds
+
+    later = settings.replace(**settings.later_cost)
+    for depth, rung in enumerate(lower_rungs, 1):
+        on_rung = later.replace(learning_rate=later.easy_rate * later.rung_decay**depth)
+        listed.append(Phase(DESCEND, on_rung, rung))
+        if depth == len(lower_rungs):
+            longer = on_rung.replace(updates=later.last_updates)
+            listed += [Phase(DESCEND, longer, rung)] * more_rounds
+    return listed + [Phase(DESCEND, later)] * later.rounds

@@ -15,11 +15,13 @@ import numpy as np
 from gym_bistable.common.progress import Progress
 from gym_bistable.common.threads import one_blas_thread
 from gym_bistable.control.agent import Agent
+from gym_bistable.control.score import Score
 from gym_bistable.envs.task import observation_size
 from gym_bistable.files.npz import Arrays
+from gym_bistable.physics.chain import Chain
 from gym_bistable.physics.states import Transition, flips
 from gym_bistable.physics.statics.scored import transitions_of
-from gym_bistable.training import mlp
+from gym_bistable.training import curriculum, mlp
 from gym_bistable.training.pipeline import policy_gradient
 from gym_bistable.training.pipeline.cloning import Cloning
 from gym_bistable.training.pipeline.demonstrations import Library
@@ -66,7 +68,7 @@ class PipelineRun:
         self.hand_over = hand_over
         self.phases = list(phases(pipeline))
         self.counters = _Counters()
-        self.chain = job.settings.chain
+        self.chain = self._chain_of_phase()
         self.transitions = transitions_of(self.chain, SCORED_AT_THE_END)
         if job.start:
             self.activation = job.start.activation
@@ -80,6 +82,19 @@ class PipelineRun:
         self.library = Library()
         self.standing = policy_gradient.untried(len(self.transitions))
         self.history = History(job.about, SCORED_AT_THE_END)
+
+    @property
+    def _rung(self) -> float | None:
+        """The damping of the present phase's easier chain, or None on the job's own chain."""
+        if self.counters.phase >= len(self.phases):
+            return None
+        return self.phases[self.counters.phase].rung
+
+    def _chain_of_phase(self) -> Chain:
+        own = self.job.settings.chain
+        if self._rung is None:
+            return own
+        return curriculum.eased(own, eta=self._rung, first=self.pipeline.rungs[0])
 
     def _random(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.job.seed, self.counters.phase, step])
@@ -101,7 +116,7 @@ class PipelineRun:
                 self._restore(*saved)
         self.began = time.perf_counter() - self.counters.seconds
         with one_blas_thread():
-            if not self.history.curve and self.phases[0].kind != PLAN:
+            if not self.history.curve and self.phases[0].kind != PLAN and not self.pipeline.rungs:
                 self._review()
             while self.counters.phase < len(self.phases):
                 phase = self.phases[self.counters.phase]
@@ -114,22 +129,37 @@ class PipelineRun:
                 self._next_phase(ended=phase)
 
     def best_so_far(self) -> Agent:
-        """Return the best agent, or the latest if none has been scored yet."""
-        return self.history.best or self._latest_agent()
-
-    def _latest_agent(self) -> Agent:
-        return Agent(self.chain, mlp.layers_of(self.net), self.activation)
+        """Return the best agent on the job's chain, or the latest if none has been scored there."""
+        if self.history.best is not None:
+            return self.history.best
+        own = self.job.settings.chain
+        layers = curriculum.carried(mlp.layers_of(self.net), self.chain, own)
+        return Agent(own, layers, self.activation)
 
     def _next_phase(self, ended: Phase) -> None:
-        """Go on to the next phase, or skip them all if every transition holds after a descent."""
-        self.counters.phase += 1
-        self.counters.done = 0
-        if self.history.mastered and ended.kind == DESCEND:
-            self.counters.phase = len(self.phases)
+        """Go on to the next phase, or to the next rung if every transition holds on this one."""
+        counters = self.counters
+        all_hold = self.history.mastered if ended.rung is None else not counters.failing
+        counters.phase += 1
+        counters.done = 0
+        if all_hold and ended.kind == DESCEND:
+            later_phases = self.phases[counters.phase :]
+            counters.phase += sum(phase.rung == ended.rung for phase in later_phases)
+        if self._rung == ended.rung:
+            return
+        old_chain = self.chain
+        self.chain = self._chain_of_phase()
+        layers = curriculum.carried(mlp.layers_of(self.net), old_chain, self.chain)
+        self.net = mlp.flatten(layers, self.activation)
+        self.library = Library()
+        self.standing = policy_gradient.untried(len(self.transitions))
+        self._review()
 
     def _report(self, phase: Phase, done: int, total: int) -> None:
         """Report progress, and write a checkpoint if one is due."""
-        if phase.kind == DESCEND:
+        if phase.rung is not None:
+            note = f"{len(self.counters.failing)} fail on an easier chain, η = {phase.rung:.3g}"
+        elif phase.kind == DESCEND:
             note = self.history.note()
         else:
             note = f"{len(self.library.paths)} paths"
@@ -178,8 +208,9 @@ class PipelineRun:
         """Run one round of the analytic policy gradient."""
         counters = self.counters
         settings = phase.settings
+        env = dataclasses.replace(self.job.settings, chain=self.chain)
         rollouts = policy_gradient.PolicyGradient(
-            self.net, self.job.settings, self.transitions, self.library, settings
+            self.net, env, self.transitions, self.library, settings
         )
         if counters.done == 0:
             counters.relearned = counters.failing
@@ -190,8 +221,9 @@ class PipelineRun:
         def gradient(random: np.random.Generator) -> mlp.Singles:
             total, steps, successes = rollouts.gradient(self.standing, random)
             counters.timesteps += steps
-            for success in successes.tolist():
-                self.history.count(success)
+            if phase.rung is None:
+                for success in successes.tolist():
+                    self.history.count(success)
             # Descent alone does not leave a local minimum, so cloning pulls toward the paths.
             is_first_half = 2 * counters.done < settings.updates
             if cloning and is_first_half:
@@ -228,9 +260,13 @@ class PipelineRun:
                 self._review()
 
     def _review(self) -> None:
-        """Score the actor, and note which transitions still fail."""
-        seconds = time.perf_counter() - self.began
-        score = self.history.score(self._latest_agent(), self.counters.timesteps, seconds)
+        """Score the actor. Only a score on the job's own chain goes into the history."""
+        agent = Agent(self.chain, mlp.layers_of(self.net), self.activation)
+        if self._rung is None:
+            seconds = time.perf_counter() - self.began
+            score = self.history.score(agent, self.counters.timesteps, seconds)
+        else:
+            score = Score(agent.write_all(self.transitions))
         policy_gradient.review(self.standing, score)
         protocols = enumerate(score.transitions)
         self.counters.failing = [k for k, protocol in protocols if not protocol.holds]
@@ -258,6 +294,7 @@ class PipelineRun:
             state, arrays = _migrated(state, arrays, self._arrays())
         self.history = History.unpack(state["record"], arrays, "record.")
         self.counters = _Counters(**state["counters"])
+        self.chain = self._chain_of_phase()
         for i, (start, target, price) in enumerate(state["library"]):
             self.library.paths[start, target] = arrays[f"path{i}"]
             self.library.prices[start, target] = price

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import gymnasium
@@ -12,13 +13,13 @@ from paths import DATA
 from stable_baselines3 import TD3
 from training_tools import SEED, checkpoint_often, interrupt_after, no_pictures, same  # noqa: F401
 
-from gym_bistable import Chain, InputError, Noise, evaluate, load_agent, resume, train
+from gym_bistable import Agent, Chain, InputError, Noise, evaluate, load_agent, resume, train
 from gym_bistable.api.jobs import training_job
-from gym_bistable.training import agent_from_model
+from gym_bistable.training import agent_from_model, curriculum
+from gym_bistable.training.mlp import new_layers
 from gym_bistable.training.pipeline.demonstrations import Library
 from gym_bistable.training.pipeline.lqr import References, feedback_gains
 from gym_bistable.training.pipeline.settings import FILE, pipeline_for
-from gym_bistable.training.runs.folder import RunFolder
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_pictures")]
 
@@ -61,14 +62,17 @@ def test_it_masters_three_heavily_damped_springs(cli):
 
 
 @pytest.mark.usefixtures("checkpoint_often")
-def test_an_interrupted_pipeline_ends_as_an_unbroken_one_does(tiny):
-    file = tiny()
+@pytest.mark.parametrize(
+    ("eased", "calls"), [(False, 90), pytest.param(True, 70, marks=pytest.mark.long)]
+)
+def test_an_interrupted_pipeline_ends_as_an_unbroken_one_does(tiny, eased, calls):
+    file = tiny(curriculum=eased, first_damping=1.3, easy_rounds=1, easy_updates=50)
     chain = Chain.standard(2).replace(velocity_tolerance=0.002)
     noise = Noise(1e-3, spread=0.02, delay=1, positions_only=True)
     options = {"seed": SEED, "noise": noise, "hyperparams": file}
     whole = train(chain, "whole", **options)
     with pytest.raises(KeyboardInterrupt):  # in the second phase of updates
-        train(chain, "broken", progress=interrupt_after(90), **options)
+        train(chain, "broken", progress=interrupt_after(calls), **options)
     Path(file).unlink()
     assert Path("broken/checkpoint.npz").exists()
     assert json.loads(Path("broken/settings.json").read_text())["settings"]["delay"] == 1
@@ -126,12 +130,33 @@ def test_the_regulator_bears_noise_that_its_path_alone_does_not():
     assert closed > 0.2 + open_loop
 
 
-def test_most_force_caps_the_thrust_of_the_paths():
-    chain = Chain()
+def test_only_a_chain_that_rings_gets_gentle_paths():
+    chain = Chain(eta=0.2, velocity_tolerance=0.001)
     switching = max(abs(part.switching_fields).max() for part in chain.parts)
-    assert pipeline_for(chain).thrust == 0.92
-    capped = pipeline_for(chain, most_force=35)
-    assert capped.thrust * chain.max_force == pytest.approx(35 * switching)
+    assert pipeline_for(chain).thrust * chain.max_force == pytest.approx(35 * switching)
+    for other in (Chain(eta=0.2), chain.replace(eta=2)):
+        assert pipeline_for(other).thrust == 0.92
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.12, 0.9, 4])
+def test_the_rungs_fall_in_small_steps_to_the_chain_s_own_damping(share):
+    chain = Chain.standard(5)
+    chain = chain.replace(eta=share * chain.natural_damping)
+    rungs = curriculum.falling_rungs(chain, 0.95)
+    assert (rungs[0] > 0.8 * chain.natural_damping, rungs[-1]) == (True, chain.eta)
+    assert all(low < high for high, low in pairwise(rungs))
+    assert all(high / low < 1.7 for high, low in pairwise(rungs) if low > 0.2)
+
+
+def test_a_policy_gives_the_same_commands_when_carried_from_the_easier_chain():
+    random, chain = np.random.default_rng(SEED), Chain().replace(dt=0.02, velocity_tolerance=1e-3)
+    easy, layers = curriculum.eased(chain, 3.0, 3.0), new_layers([9, 16, 1], random, 0.5)
+    assert (easy.dt > chain.dt, easy.velocity_tolerance > chain.velocity_tolerance) == (True, True)
+    before = Agent(easy, layers, "silu")
+    after = Agent(chain, curriculum.carried(layers, easy, chain), "silu")
+    for deformations, velocities in random.normal(0, 0.02, (10, 2, 3)):
+        wanted = before.command(deformations, velocities, "010")
+        assert after.command(deformations, velocities, "010") == pytest.approx(wanted, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -139,30 +164,26 @@ def test_most_force_caps_the_thrust_of_the_paths():
     [
         ({"chain": Chain.standard(4)}, "route"),
         ({"chain": Chain.standard(5)}, "td3"),
-        ({"chain": Chain(eta=0.2)}, "td3"),
-        ({"chain": Chain(eta=0.2), "method": "pipeline"}, "route"),
+        ({"chain": Chain.standard(5).replace(eta=0.2)}, "route"),
+        ({"chain": Chain.standard(5), "method": "pipeline"}, "route"),
         ({"env_id": "BistableTable-v0"}, "route"),
         ({"env_id": "BistableChain8-v0"}, "td3"),
     ],
 )
-def test_plain_train_gives_long_and_lightly_damped_chains_to_td3(arguments, method):
+def test_plain_train_gives_long_and_well_damped_chains_to_td3(arguments, method):
     assert training_job(**arguments).method == method
 
 
-def test_a_settings_file_of_release_three_trains_with_a_note():
-    Path("old.yml").write_text("pipeline: {updates: 7, easy_rate: 0.1}\nringing: {updates: 9}")
-    with pytest.warns(UserWarning, match="no effect: easy_rate, ringing"):
-        assert training_job(Chain(eta=0.2), hyperparams="old.yml").route["updates"] == 7
-
-
-def test_a_run_that_was_on_an_easier_chain_goes_on_from_its_weights():
+def test_a_curriculum_of_release_three_goes_on_from_its_checkpoint():
     shutil.copytree(DATA / "format3-curriculum", "run")
-    first_weight = np.load("run/checkpoint.npz")["theta"][: 8 * 6].reshape(8, 6)
+    reports = []
+
+    def stop_after_two_updates(done, total, note):
+        reports.append((done, note))
+        if len(reports) == 3:
+            raise KeyboardInterrupt
+
     with pytest.raises(KeyboardInterrupt):
-        resume("run", interrupt_after(2))
-    job = RunFolder("run").load_job()
-    assert (job.method, job.settings.chain.velocity_tolerance) == ("td3", 0.002)
-    np.testing.assert_array_equal(job.start.actor[0][0][:, :2], first_weight[:, :2])
-    speed_scale = job.start.actor[0][0][:, 2:4] / first_weight[:, 2:4]
-    easier_tolerance = 0.005 / job.settings.chain.scales.swing_time
-    np.testing.assert_allclose(speed_scale, 0.002 / easier_tolerance, rtol=1e-5)
+        resume("run", stop_after_two_updates)
+    assert [done for done, _ in reports] == [5, 6, 7]
+    assert "on an easier chain" in reports[-1][1]
