@@ -49,3 +49,10 @@ def test_files_of_format_3_open():
     )
     agent = load_agent(folder / "agent.npz")
     assert (agent.chain.layout, agent.chain.magnets.exponent) == ("lattice", 3.2744)
+
+
+def test_an_agent_of_format_4_opens():
+    agent = load_agent(DATA / "format4/agent.npz")
+    assert agent.observation == "multiscale"
+    relative_observation = [0.1, -0.2, 0.3, 0.05, -0.1, 0.2, 1, -1, 1]
+    assert agent.act(relative_observation) == pytest.approx(0.09041, abs=1e-4)

@@ -163,3 +163,11 @@ def test_runs_of_format_1_resume():
         (stage,) = resume(name, lambda done, *_, steps=steps: steps.append(done))
         assert stage.timesteps == 400
         assert steps == [] if name == "finished" else steps[0] > 0
+
+
+def test_a_run_of_format_4_with_soap_resumes():
+    shutil.copytree(DATA / "format4/interrupted", "run")
+    steps = []
+    (stage,) = resume("run", lambda done, *_: steps.append(done))
+    assert steps[0] > stage.timesteps / 2
+    assert (stage.timesteps, stage.agent.observation) == (400, "multiscale")
