@@ -78,6 +78,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false
             docstring_section_style: list
+            extensions: [docs/theme/examples.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
