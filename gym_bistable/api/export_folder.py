@@ -126,7 +126,7 @@ class ExportFolder(OutputFolder):
         return transition in self._digests
 
     def add(self, waveform: Waveform) -> None:
-        """Enter a finished transition into the settings' list and the table."""
+        """Record a finished transition, and rewrite the settings file and the table to list it."""
         self._note(waveform)
         self._save()
 

@@ -23,7 +23,10 @@ def cores() -> int:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Matrices as small as ours lose time on more. The last of our threads to leave undoes it."""
+    """Limit BLAS to one thread, since matrices as small as ours lose time on more.
+
+    The limit applies to the whole process, so the last of our threads to leave lifts it.
+    """
     global _blas_users
     with _blas_lock, suppress(ImportError):  # the environments install without these two
         _blas_users += 1
@@ -55,7 +58,7 @@ def stoppable_pool(stop: threading.Event) -> Iterator[ThreadPoolExecutor]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process: the child of a fork inherits none of its parent's threads."""
+    """Return the pool of the process with this id. A forked child inherits no threads."""
     return ThreadPoolExecutor(cores(), "gym-bistable")
 
 

@@ -60,10 +60,12 @@ def candidate_knots(data: Profile) -> Iterator[Knots]:
 
 
 def _from_zero_to_one(x: Floats) -> Floats:
+    """Rescale the rising values `x`, so that the first is 0 and the last is 1."""
     return (x - x[0]) / np.ptp(x)
 
 
 def _distance_to_nearest(x: Floats, rows: list[int]) -> Floats:
+    """Return how far each value of `x` is from the nearest of `x[rows]`."""
     return np.abs(x[:, None] - x[rows]).min(axis=1)
 
 

@@ -137,7 +137,7 @@ class Configured:
         return self.batch.observations()
 
     def _begun(self) -> None:
-        """Take note that episodes are under way, although no reset began them."""
+        """Let a subclass note that `set_state` has begun its episodes, in place of a reset."""
 
     def _before_change(self, name: str) -> None:
         """Raise if changing `name` would reach more copies than the caller means it to."""
@@ -183,7 +183,7 @@ class OneChain(Configured):
         """Gymnasium's record, from which `gymnasium.make` rebuilds the environment as it is."""
         if self._origin is None:
             return None
-        note_wrappers_reading_spec()
+        note_wrappers_reading_spec()  # they cache it, and must forget it when a setting changes
         return self._origin.spec_of_single(self.settings)
 
     @spec.setter

@@ -144,13 +144,13 @@ class BistableChainEnv(OneChain, gymnasium.Env[Observations, ArrayLike]):
         self._endings = np.zeros((2, 1), bool)
 
     def _adopt_spec(self, spec: EnvSpec | None) -> None:
-        """Also adopt the time limit of `gymnasium.make`, which assigns the spec."""
+        """Store the spec that `gymnasium.make` assigns, and adopt the time limit given to it."""
         if spec is not None:
             limit = limit_given_to_make()
             settings = limited(self.settings, limit, only_shorten=self._has_own_limit)
             if settings != self.settings:
                 self.batch = Batch(settings, 1)
-                self._seeded_by = None
+                self._seeded_by = None  # so that the next reset seeds the new batch
         super()._adopt_spec(spec)
 
     def reset(

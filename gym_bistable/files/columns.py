@@ -164,7 +164,10 @@ class Header:
         return groups
 
     def _rank(self, field: Field, column: int) -> int:
-        """Rank a column as `Field.rank` does, by its heading or else by its full name."""
+        """Return how well a column's heading names `field`, on the scale of `Field.rank`.
+
+        A heading that says nothing alone is tried again after the name of its specimen or track.
+        """
         if not self._name(column):
             return 0
         if rank := field.rank(self._name(column)):

@@ -194,7 +194,7 @@ def _fill_batch(
         gain = variants.drive_gains[column]
         lead = variants.leads[column]
         commands[0, column] = gain * (inputs.commands[t] + lead * inputs.rates[t])
-        if len(inputs.speeds):
+        if len(inputs.speeds):  # the last row is then the speed of the stage's command
             batch[-1, column] = gain * (inputs.speeds[t] + lead * inputs.commands[t])
 
 

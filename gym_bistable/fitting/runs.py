@@ -134,6 +134,7 @@ class Run:
         """Lay the run out for the filter, with tracks that are a `delay` (s) behind the drive."""
         chain = self.chain
         tolerances = [chain.position_tolerance, chain.velocity_tolerance]
+        # A drive that comes from the camera has the same clock as the tracks.
         drive = self._drive(0.0 if self.stage else delay)
         return FilterInputs(
             start=self._first_state(variants),

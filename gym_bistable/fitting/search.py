@@ -45,6 +45,7 @@ class Search:
         self.unknowns = estimate.unknowns
         self._prior_values = estimate.values
         self._prior_root = np.linalg.cholesky(covariance)
+        # This turns a change of the values into independent standard errors of the prior.
         self._whitening = solve_triangular(self._prior_root, np.eye(len(covariance)), lower=True)
 
     @property

@@ -62,6 +62,11 @@ def signature_of(dtype: Any) -> Signature:
 
 @cache
 def _handle_type(name: str) -> np.dtype[np.void]:
+    """Return a dtype whose one field is called `name`, and holds one piece of a curve's table.
+
+    Numba compiles once for each dtype, so a name that spells out a structure gives that structure
+    its own kernels.
+    """
     return np.dtype([(name, "f8", TERMS)])
 
 

@@ -347,6 +347,7 @@ class Planner:
         return paths.path_of(states, actions) if is_plan else None
 
     def _keep_if_nearest(self, actions: Floats, cost: float) -> None:
+        """Keep `actions` as the nearest miss, if they cost the least yet and are not too long."""
         if cost < self._nearest_miss_cost and len(actions) <= self.longest:
             self._nearest_miss = actions
             self._nearest_miss_cost = cost

@@ -137,7 +137,11 @@ def _plan_shortest(contest: _Contest, chain: Chain, seed: int, effort: float) ->
 
 
 def _search(contest: _Contest, tries: Iterator[Iterable[Floats]], effort: float) -> None:
-    """Enter the candidates of one try after another, until one survives often enough."""
+    """Enter the candidates of one try after another, until one survives often enough.
+
+    A try is fruitful if it gives any plan. Each fruitful try that falls short lowers the share of
+    trials that counts as enough.
+    """
     usual_tries = max(2, round(settings.TRIES * effort))
     most_tries = max(usual_tries, settings.TRIES)  # for as long as no try has given a plan
     # A staircase, or scenarios on an unconstrained chain, take little time and often do better.

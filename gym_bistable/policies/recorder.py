@@ -84,13 +84,13 @@ class CommandRecorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self._seen, reward, terminated, truncated, self._info = self.env.step(action)
         batch = self._chain_env.batch
         self._commands.append(last_command(batch, 0))
-        if terminated and self._seed is None:
+        if terminated and self._seed is None:  # under noise, the environment checks the hold
             self._written = self._would_hold()
         else:
             self._written = self._info["is_success"]
         if has_diverged(batch, 0):  # these commands cannot be replayed
             truncated = True
-            del self._commands[1:]
+            del self._commands[1:]  # one stays, or `reset` would begin the transition again
         self.is_over = self._written or truncated or len(self._commands) >= self._chain.max_steps
         gave_up = self.is_over and not self._written
         return self._seen, float(reward), self._written, gave_up, dict(self._info)

@@ -45,6 +45,7 @@ class ChainBatch:
         self.chain = chain
         self.size = size
         # An odd number of vectors in a row keeps the rows from falling into one cache set.
+        # LANES is a power of two, so the `|` adds one vector where their number is even.
         self.width = size if size < LANES else padded(size) | LANES
         self.params = np.tile(chain.model.params[:, None], self.width)
         self.states = np.zeros((2 * chain.structure.size, self.width))

@@ -123,6 +123,7 @@ class ErrorModel:
         """Return the flaws of which a fit has not replaced every parameter."""
         if not self._fitted:
             return self._flaws
+        # A draw for no chains gives just the names of the parameters that the flaws change.
         parameters = self._without_fitted(self._draw_flaws(0, np.random.default_rng(0)))
         keys = [split_name(name)[0] for name in parameters]
         left = {"gain", *(_FLAW_OF_KEY.get(key, key) for key in keys)}

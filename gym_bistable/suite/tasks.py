@@ -60,7 +60,8 @@ class Task:
     @property
     def noise(self) -> Noise | None:
         """The noise under which a policy is scored, or None."""
-        return self._settings.noise if self.clean else None
+        has_noise = bool(self.clean)  # only a noisy task names a clean counterpart
+        return self._settings.noise if has_noise else None
 
     @property
     def cases(self) -> list[tuple[Chain, list[Transition]]]:

@@ -67,6 +67,7 @@ def ladder(chain: Chain, values: Sequence[float], name: str = "eta") -> list[tup
 
 def _evenly_between(first: float, last: float, parts: int = 1) -> Floats:
     """Return evenly spaced numbers strictly between two, at most `1 / parts` apart."""
+    # The 0.01 keeps a gap that is barely over a whole number of parts from gaining an interval.
     intervals = math.ceil(parts * abs(last - first) - 0.01)
     return np.linspace(first, last, intervals + 1)[1:-1]
 

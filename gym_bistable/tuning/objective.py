@@ -115,7 +115,10 @@ class _TimedScorer(ScoreCallback):
         self._drives_progress = True
 
     def follow(self, transfer: TransferCallback) -> None:
-        """Keep the recipe's own callback quiet. Score a ladder on its last rung."""
+        """Silence the recipe's `transfer`, and adapt the scoring to it if it climbs a ladder.
+
+        A ladder is scored on its last rung, and the clock does not drive its progress.
+        """
         transfer.out = None
         transfer.verbose = 0
         if transfer.ramp is not None:

@@ -119,6 +119,10 @@ def _usual_value(job: Job, name: str) -> object:
 
 
 def _refuse_overlaps(names: Iterable[str]) -> None:
+    """Refuse two names that set the same key of the recipe, or a key and a part of it.
+
+    Only `width` and `depth` may share a key, since each sets another aspect of the layers.
+    """
     for first, second in itertools.permutations(names, 2):
         outer = SHORTHANDS.get(first, first)
         inner = SHORTHANDS.get(second, second)

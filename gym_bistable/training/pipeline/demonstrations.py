@@ -87,9 +87,8 @@ class _Demonstrator(Planner):
     def candidates(self, known: Mapping[Transition, Path], most_steps: int) -> list[Path]:
         """Return paths from two `known` ones that meet in a third state, and from fresh guesses."""
         solved = self._search(known, most_steps)
-        if (
-            self.uses_multiple_shooting
-        ):  # the shortest path stays close to its limits, and rings for no reason
+        if self.uses_multiple_shooting:
+            # The shortest path stays close to its limits, and rings for no reason.
             slowdown = self.pipeline.slower
             slower = [stretched(path, math.ceil(slowdown * steps_of(path))) for path in solved]
             calmed = [self._calmed(path) for path in solved + slower]
@@ -98,6 +97,11 @@ class _Demonstrator(Planner):
         return [_scaled(path, self.pipeline.thrust) for path in short_enough]
 
     def _search(self, known: Mapping[Transition, Path], most_steps: int) -> list[Path]:
+        """Return the plans found by joining two `known` paths, and by solving from fresh guesses.
+
+        A plan has at most `most_steps`, unless joining fails for a transition with no path yet.
+        Then the first plan that the planner finds will do.
+        """
         joined = self._joined(known, most_steps)
         found = [joined]
         if joined is None and (self.start, self.target) not in known:

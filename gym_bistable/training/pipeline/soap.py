@@ -112,6 +112,7 @@ class _Layer:
 
 
 def _new_covariance_and_basis(size: int) -> Singles:
+    """Return a zero covariance stacked on an identity basis, for one side of a layer's matrix."""
     return np.array([np.zeros((size, size)), np.eye(size)], np.float32)
 
 

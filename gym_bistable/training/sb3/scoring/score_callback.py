@@ -162,6 +162,7 @@ class ScoreCallback(BaseCallback):
             self.history.ranking[0] = Candidate(agent, best.score)
 
     def _refill_steps(self) -> int:
+        """Return how many steps a trained policy adds to an empty buffer before any update."""
         return REFILL_STEPS
 
     def count_episodes(self, step: Mapping[str, Any]) -> None:
@@ -171,6 +172,7 @@ class ScoreCallback(BaseCallback):
             self.history.count(bool(step["infos"][j].get("is_success")))
 
     def _on_step(self) -> bool:
+        """Count the episodes that ended, or return False to make SB3 stop learning."""
         return not self.stop and self._count(self.locals)
 
     def _count(self, step: Mapping[str, Any]) -> bool:
