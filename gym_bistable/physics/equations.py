@@ -256,7 +256,7 @@ def rk4(system: System, state: Numbers, command: Number, h: Number) -> list[Numb
 
 
 def energy(system: System, state: Numbers) -> Number:
-    """Return the share of its room that each link, and a stage's position and speed, uses."""
+    """Return the energy (J) of the springs, the couplings, the constant loads and the masses."""
     s, p, _ = system
     u = extensions(system, state)
     v = state[s.size :]

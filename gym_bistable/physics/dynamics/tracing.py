@@ -71,7 +71,7 @@ class _Python:
     def store(self, array: Any, values: Numbers) -> None:
         array[: len(values)] = values
 
-    store_across = store
+    store_as_rows = store
 
     def repeat(self, times: Any, step: Callable[[Numbers], Numbers], start: Numbers) -> Numbers:
         values = start
