@@ -62,6 +62,7 @@ def test_a_stage_that_is_parked_off_strains_every_spring_alike():
     assert stage_position(chain, at_rest(chain, "000")) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.long
 def test_a_stage_gets_a_robust_waveform_unless_the_shortest_is_asked_for(cli):
     line = f"write 110 010 {SHELLS} --rate 2000 --json --csv"
     safe, shortest = cli(f"{line} r.csv"), cli(f"{line} s.csv --method planner --effort 0.1")
@@ -109,6 +110,7 @@ def test_a_chain_that_floats_comes_back_to_where_the_next_waveform_begins():
     assert bench_test([protocol], 20, Noise()).share == 1
 
 
+@pytest.mark.long
 def test_export_saves_a_folder_and_goes_on_with_it(cli, refused):
     line = f"export {SHELLS} --out w --rate 2000 --scale 20mm/V --sample 2 --seed 1"
     first = cli(f"{line} --json")

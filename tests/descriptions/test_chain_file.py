@@ -12,6 +12,7 @@ from gym_bistable import (
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("title", ["", "Chaîne du labo, 2 juin\r\n\r\n", "# µ\n"])
+@pytest.mark.filterwarnings("ignore:.*leaves values out")
 def test_a_chain_reads_the_same_however_it_was_saved(encoding, title):
     text = title + "ETA = 3\r\n\r\nDelta0\u00a0= [0.05, 0.04]\r\ndelta1 = [0.03, 0.02]"
     assert load_chain(saved(text, encoding)) == Chain([0.05, 0.04], [0.03, 0.02], eta=3)

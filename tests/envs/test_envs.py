@@ -221,6 +221,7 @@ def test_noise_has_the_stated_size():
     assert ratios.max(axis=1) == pytest.approx(1.05, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves values out")
 def test_keywords_lie_over_a_chain_file():
     Path("mine.toml").write_text("eta = 7\nmass = 2")
     assert gym.make("BistableChain4-v0", chain="mine.toml", mass=3).unwrapped.chain == Chain(

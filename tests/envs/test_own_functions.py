@@ -197,6 +197,7 @@ def zoo(monkeypatch):
         ("--env-kwargs observation:'multiscale' reward:'bounded' revisit_share:0.5", 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:--env-kwargs replaces")
 def test_the_zoo_evaluates_on_the_recipes_reward_and_observation(zoo, evaluated, options, eta):
     zoo({"observation": "multiscale", "reward": "bounded", "revisit_share": 0.5}, options)
     (settings,) = evaluated

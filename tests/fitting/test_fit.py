@@ -55,6 +55,7 @@ def test_the_stated_errors_cover_the_truth_as_often_as_they_claim(name):
     assert np.mean(np.less(off, 2)) > 0.87
 
 
+@pytest.mark.long
 def test_a_second_round_of_records_narrows_the_errors():
     truth, records = recorded("stage", 0)
     first = fit(records[0], "000", described("stage"))
@@ -79,6 +80,7 @@ def test_it_warns_where_the_model_does_not_explain_the_records():
     assert "check the starts" in str(said[0].message)
 
 
+@pytest.mark.filterwarnings("ignore:.*beside their springs")
 def test_the_command_saves_a_chain_whose_errors_trials_use(cli, refused):
     truth, _ = recorded("stage", 3)
     save_chain(described("stage"), "rig.toml")
@@ -190,6 +192,7 @@ def test_a_run_may_come_in_files_of_their_own_rates_and_clocks(cli):
         fit("w0.csv+track01.csv+track02.csv+track03.csv+track11.csv", "000", described("stage"))
 
 
+@pytest.mark.filterwarnings("ignore:beside their springs")
 def test_alike_cells_share_their_values_and_only_some_keys_change():
     result, _ = fitted_with(lambda _, run: run, alike=True, only="mass, Dashpot,scale")
     assert len({(part.mass, part.dashpot, part.eta) for part in result.chain.parts}) == 1

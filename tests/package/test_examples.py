@@ -15,7 +15,7 @@ SCRIPTS = [
     for path in sorted(ROOT.glob("examples/*.py"))
     if path.stem not in ("minari_dataset", "design_rig")
 ]
-LONG = ("own_reward",)
+LONG = ("own_reward", "transfer")
 EXPECTED = {
     "apparatus": r"Wrote 010 in \d+ steps",
     "batched_env": r"(99|100)% of \d+ episodes",

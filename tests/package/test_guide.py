@@ -20,6 +20,7 @@ def test_its_chain_file_is_the_example():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_each_step_shows_what_it_says(cli):
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
     lines = blocks("sh").replace("\\\n", "").replace("gym-bistable ", "").splitlines()

@@ -32,6 +32,7 @@ def square_after_one_death(point):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_keeps_its_points_and_outlives_a_worker():
     points = [{"x": x} for x in range(6)]
     for workers in (1, 2):

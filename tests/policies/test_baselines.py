@@ -17,7 +17,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 from gym_bistable import Chain, InputError, benchmark, evaluate, load_agent, shipped_agent, write
 from gym_bistable.training.sb3.weights import load_weights, shape_of
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:`n_steps=3` is ignored")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:--env-kwargs replaces"),
+    pytest.mark.filterwarnings("ignore:the copies will step one by one"),
+]
 
 FILES = ROOT / "hyperparams"
 ID, GOAL = "BistableChain-v0", "BistableChainGoal-v0"

@@ -57,6 +57,7 @@ def interrupted(**options):
 
 @pytest.mark.filterwarnings("ignore:using SB3's own", "ignore:Restart does nothing")
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.filterwarnings("ignore:the copies will step one by one")
 def test_one_seed_gives_one_result_interrupted_or_not(name):
     recipe = small_recipe(**RECIPES[name])
     interrupted(hyperparams=recipe)
@@ -84,6 +85,7 @@ def test_a_ladder_resumes_exactly():
     assert list(map(same, resumed, transfer(out="whole", **ladder))) == [True, True]
 
 
+@pytest.mark.long
 def test_a_killed_run_goes_on(cli, refused):
     # It hangs after its one checkpoint, however slow or fast the machine is.
     code = """

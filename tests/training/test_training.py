@@ -34,7 +34,6 @@ def test_the_shipped_recipe_masters_three_springs_from_nothing():
     assert stage.score.mean_steps < 1.4 * 26.9  # the planner's; runs take about 1.1 times as many
 
 
-@pytest.mark.filterwarnings("ignore:`n_steps=4` is ignored")
 def test_a_run_of_the_shipped_recipe_leaves_its_folder(cli):
     outcome = cli(f"train --out run --timesteps 40960 --seed {SEED} --tensorboard --json")
     result = outcome.json
@@ -88,6 +87,7 @@ def test_a_warm_start_keeps_the_recipes_other_policy_kwargs():
     assert (model.critic.n_critics, model.critic.optimizer.defaults["eps"]) == (2, 0.5)
 
 
+@pytest.mark.long
 def test_a_folder_named_beyond_the_locale():
     line = f"train --out η4 --hyperparams {small_recipe()} --json"
     # The zoo would write the command line to a file, in the locale's encoding.
@@ -136,6 +136,7 @@ def test_a_users_recipe_with_yamls_traps():
         ("checkpoint cannot hold Normal", {"env_wrapper": "gymnasium.wrappers.NormalizeReward"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the copies will step one by one")
 def test_a_bad_recipe_leaves_the_folder_free(cause, changes):
     small_recipe(**changes)
     with pytest.raises(InputError, match=cause):

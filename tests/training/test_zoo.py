@@ -99,6 +99,7 @@ RUN = "logs/td3/BistableChain-v0_1"
         ({"vec_env_wrapper": "toy_wrappers.VecFlip"}, "VecFlip"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the copies will step one by one")
 def test_evaluation_has_the_files_physics_and_wrappers(zoo, evaluated, changes, wrapper):
     small_recipe(env_kwargs={"springs": 4, "max_steps": 7}, **changes)  # and so other spaces
     zoo(*QUICK)
@@ -113,6 +114,7 @@ def test_evaluation_has_the_files_physics_and_wrappers(zoo, evaluated, changes, 
             load_agent(RUN)
 
 
+@pytest.mark.filterwarnings("ignore:--env-kwargs replaces")
 def test_the_users_own_evaluation_stands_even_on_the_default_chain(zoo, evaluated):
     small_recipe()
     zoo(*QUICK, "--env-kwargs", "eta:6.0", "--eval-env-kwargs", "eta:2.0")
@@ -181,6 +183,7 @@ def test_the_zoo_s_env_kwargs_do_not_drop_the_recipe_s_in_silence(zoo):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_the_zoos_own_tuning_runs_to_its_end(zoo):
     options = "-optimize --n-trials 2 -n 400 --n-evaluations 1 --no-optim-plots --seed 0"
     zoo(*options.split(), "--hyperparams", "learning_starts:320")

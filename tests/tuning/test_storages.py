@@ -66,6 +66,7 @@ def postgres():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_machines_share_postgres_and_one_dies(postgres, refused, monkeypatch):
     # However slow the machine, a worker is silent for too long only on cue.
     monkeypatch.setattr(database, "GRACE_SECONDS", 3600)

@@ -89,6 +89,7 @@ def test_a_study_trains_and_leaves_a_recipe(cli, refused):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_study_that_solves_nothing_says_so_and_still_ranks_its_trials(cli):
     line = "tune --trials 2 --max-steps 2 --out study --seconds 0.05 --seeds 1"
     outcome = cli(line)
@@ -126,6 +127,7 @@ def test_the_recipe_is_tried_however_often_it_is_interrupted(storage, times, unt
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_one_database_keeps_chains_and_recipes_apart(untrained):
     options = {"trials": 1, "storage": "sqlite:///all.db"}
     usual, damped = tune(**options), tune(Chain(eta=3), **options)

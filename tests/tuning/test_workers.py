@@ -56,6 +56,7 @@ def test_workers_that_cannot_work_end_the_command(objective, message):
         run_workers(task(JOURNAL, 1, objective), 1, unwatched)
 
 
+@pytest.mark.filterwarnings("ignore:Heartbeat of storage")
 def test_a_worker_killed_before_its_first_heartbeat_is_not_awaited_for_ever():
     work = task(SQLITE, 1, studies.plain)
     work.open().ask()
