@@ -42,17 +42,22 @@ BistableChain4-v0:
   <<: *recipe
   n_timesteps: 2000000
 
-# A wider network takes a lower learning rate.
+# Harder chains need more precision: a wider network, which learns more slowly and from larger
+# batches, and less smoothing of the target.
 BistableChain6-v0: &wide
   <<: *recipe
-  n_timesteps: 7000000
+  n_timesteps: 8000000
   policy_kwargs: >-
     dict(net_arch=[96, 96, 96], activation_fn=nn.SiLU, n_critics=1,
     optimizer_class=get_class_by_name("gym_bistable.training.SOAP"))
   learning_rate: lin_0.005
+  batch_size: 512
+  gradient_steps: 3
+  tau: 0.1
+  target_policy_noise: 0.03
 
 BistableChain8-v0:
-  <<: *wide
+  <<: *recipe
   n_timesteps: 28000000
   env_kwargs:
     <<: *environment
@@ -70,29 +75,21 @@ BistableChain8-v0:
 
 BistableChainVaried-v0:
   <<: *wide
-  n_timesteps: 3000000
+  n_timesteps: 4000000
   env_kwargs:
     <<: *environment
     observation: relative  # so that the agent also runs on this id as it is registered
 
-# Near a limit, small errors matter: a rig takes a larger batch, and less smoothing of the target.
 BistableShells-v1: &rig
   <<: *wide
   n_timesteps: 10000000
-  batch_size: 512
-  gradient_steps: 3
-  tau: 0.1
   noise_std: 0.7  # with less, some runs never find how to flip the stiffest spring
-  target_policy_noise: 0.03
+
+BistableTable-v0: *rig
 
 BistableMassInMass-v1: &mass_in_mass
-  <<: *rig
-  n_timesteps: 20000000
-  noise_std: 0.4
-
-BistableTable-v0:
-  <<: *rig
-  n_timesteps: 8000000
+  <<: *wide
+  n_timesteps: 30000000
 
 BistableShells-v0: *rig
 

@@ -32,6 +32,7 @@ def graph(plot: Path | None, choice: ChainChoice, as_json: bool) -> bool:
     draw(slow, plot)
 
     lines = [_table_of_cells(slow), "", _limits_of_drive(chain), *_notes_on_drive(slow)]
+    lines.append(f"The command changes once in each control step of dt = {chain.dt:g} s.")
     cells_are_independent = chain.structure.is_ungrounded and chain.structure.elastic == chain.n
     if chain.n > 1 and not cells_are_independent:
         lines.append("Frequencies and damping ratios are those of each spring and its mass alone.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from gym_bistable.cli import remarks
 from gym_bistable.cli.display import note, report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, command_line, common_options, noise_options
 from gym_bistable.common.errors import InputError
@@ -148,6 +149,8 @@ def _advice(stage: "Stage") -> str:
     """Say what to try next, after a run whose agent does not hold every transition."""
     from gym_bistable.training.runs.folder import PIPELINE
 
+    if more_steps := remarks.too_few_steps(stage.chain):
+        return more_steps
     if stage.agent.about["method"] != PIPELINE:
         return "Some transitions still fail. Raise --timesteps, or try --method pipeline."
     miss = next(protocol for protocol in stage.score.transitions if not protocol.holds)

@@ -1,5 +1,6 @@
 """What a user should know beside a result: what was chosen for them, and what to do next."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ _CROSSED = (
     "file, and allow more max_steps."
 )
 _GUESSED = "the curve of {} is used where it was not measured, and is a guess."
+_LONG_PROTOCOL = 2  # how many times the usual duration a chain's longer protocols take
 
 
 def chosen(chain: Chain) -> list[str]:
@@ -64,10 +66,20 @@ def unsafe(controller: "Controller", survival: float) -> str | None:
     return f"Warning: this waveform may fail, or break a limit: {remedy}."
 
 
+def too_few_steps(chain: Chain) -> str | None:
+    """Return advice if `max_steps` leaves too little time for the chain's longer protocols."""
+    usual_steps = chain.scales.usual_time / chain.dt
+    if chain.max_steps >= _LONG_PROTOCOL * usual_steps:
+        return None
+    enough = 100 * math.ceil(_LONG_PROTOCOL * usual_steps / 100)
+    return f"This chain needs more than {chain.max_steps} steps. Try --max-steps {enough}."
+
+
 def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -> str:
     """Return what to do about a miss. For a planner, that takes more plans, with looser limits."""
     if failed.method == "agent":
-        return "Try --method planner, or train an agent on this chain."
+        usual_advice = "Try --method planner, or train an agent on this chain."
+        return too_few_steps(controller.chain) or usual_advice
     from gym_bistable.planning.diagnosis import find_remedy, weakness
 
     chain, ends = controller.chain, (failed.start, failed.target)

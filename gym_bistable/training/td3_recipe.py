@@ -7,7 +7,7 @@ from gym_bistable.training.recipes import FOLDER, Recipe, load_recipe
 
 PLAIN_FILE = FOLDER / "td3_plain.yml"
 
-RAMP_BUDGET = 3.0  # the factor on the training steps of a lightly damped chain
+RAMP_BUDGET = 2.0  # the factor on the training steps of a lightly damped chain
 LONG_RAMP = 0.5  # the share of the run over which such a chain's damping falls
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
 MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's noise may cause
@@ -26,7 +26,7 @@ def nearest_entry(chain: Chain) -> str:
         return by_layout.get(chain.layout, "BistableMassInMass-v1")
     if chain.n <= 3:
         return "BistableChain-v0"
-    if chain.n == 4:
+    if chain.n == 4 and not initial_losses(chain):  # light damping needs the wider network
         return "BistableChain4-v0"
     return "BistableChain6-v0" if chain.n <= 6 else "BistableChain8-v0"
 
@@ -51,12 +51,13 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         recipe |= WARM_START
 
     entry_chain = Settings.of_id(env_id, {}).chain
-    factor = max(1.0, _usual_steps(chain) / _usual_steps(entry_chain))
+    factor = _usual_steps(chain) / _usual_steps(entry_chain)
     if initial_losses(chain) and not initial_losses(entry_chain):
         factor *= RAMP_BUDGET
         if not is_warm_start:
             ramps[0]["ramp"] = LONG_RAMP
-    recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * min(factor, MOST_BUDGET), -4))
+    factor = min(max(1.0, factor), MOST_BUDGET)
+    recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * factor, -4))
     smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _speed_change_per_step(chain))
     recipe["target_policy_noise"] = round(smoothing, 4)
     return recipe

@@ -54,6 +54,12 @@ def test_falling_short_is_status_1_with_advice(cli):
     assert cli("replay kick.csv --start 111 --eta 0").status == 1
 
 
+def test_the_eight_spring_agent_asks_for_the_steps_that_it_needs(cli):
+    command = "evaluate --springs 8 --method agent --sample 40 --json"
+    assert "Try --max-steps 400" in cli(command).err
+    assert cli(f"{command} --max-steps 400").json["held"] >= 39
+
+
 def test_evaluate(cli):
     result = cli("evaluate --json").json
     assert (result["solved"], result["held"], result["total"]) == (56, 56, 56)

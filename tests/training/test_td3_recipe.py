@@ -1,0 +1,39 @@
+"""How the shipped TD3 recipe is fitted to a user's chain."""
+
+import pytest
+
+from gym_bistable import Chain
+from gym_bistable.envs.settings import Settings
+from gym_bistable.training.recipes import load_recipe
+from gym_bistable.training.td3_recipe import MOST_BUDGET, recipe_for
+
+
+def ramp_of(recipe):
+    return recipe["callback"][-1]["gym_bistable.training.TransferCallback"]["ramp"]
+
+
+@pytest.mark.parametrize(
+    "name", ["Chain-v0", "Chain4-v0", "Chain6-v0", "Chain8-v0", "MassInMass-v1", "Table-v0"]
+)
+def test_a_registered_chain_gets_the_entry_that_the_zoo_reads(name):
+    env_id = f"Bistable{name}"
+    _, entry = load_recipe(env_id)
+    assert recipe_for(Settings.of_id(env_id, {}).chain) == entry
+
+
+def test_light_damping_gets_a_longer_ramp_and_a_wider_network():
+    damped = recipe_for(Chain.standard(4))
+    light = recipe_for(Chain.standard(4, eta=0.2))
+    assert ramp_of(light) > ramp_of(damped)
+    assert light["n_timesteps"] > damped["n_timesteps"]
+    assert "96" in light["policy_kwargs"]
+
+
+def test_a_warm_start_has_no_ramp():
+    assert ramp_of(recipe_for(Chain(eta=0.2), is_warm_start=True)) == 0
+
+
+def test_the_budget_grows_with_the_protocols_up_to_a_limit():
+    usual, slower, slowest = (recipe_for(Chain(dt=dt))["n_timesteps"] for dt in (0.1, 0.05, 0.005))
+    assert slower == 2 * usual
+    assert slowest == MOST_BUDGET * usual
