@@ -5,7 +5,7 @@ import dataclasses
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.control.agent import Agent, specialised
 from gym_bistable.envs.registration import GOAL_ID, IDS, id_for
-from gym_bistable.envs.settings import Settings, for_feedback
+from gym_bistable.envs.settings import Settings, check_no_jerk_limit
 from gym_bistable.envs.task import Noise
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain, check_chain
@@ -131,9 +131,8 @@ def make_job(
     settings = settings_of(env_id, recipe)
     if start is not None:
         start = _fit_to_environment(start, settings, env_id)
-    settings = dataclasses.replace(
-        settings, chain=for_feedback(chain or settings.chain), noise=noise or settings.noise
-    )
+    chain = check_no_jerk_limit(chain or settings.chain)
+    settings = dataclasses.replace(settings, chain=chain, noise=noise or settings.noise)
     return Job(method, env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
 
 
@@ -171,7 +170,7 @@ def _fit_to_environment(start: Agent, settings: Settings, env_id: str) -> Agent:
         return start
     if settings.observed:
         raise InputError(f"the agent does not observe the parameters that {env_id} shows")
-    return specialised(start)
+    return specialised(start)  # folds the parameters that it observes into its weights
 
 
 def _settings_of_id(env_id: str) -> Settings:

@@ -18,7 +18,13 @@ from gym_bistable.files.folder import fresh_path
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.policies.loading import as_agent
-from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, ladder, rung_names
+from gym_bistable.training.curriculum import (
+    BUDGET,
+    MIN_STEPS,
+    check_rung_values,
+    ladder,
+    rung_names,
+)
 from gym_bistable.training.pipeline import settings as pipeline
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.folder import Job, LadderSettings, RunFolder
@@ -149,7 +155,7 @@ def transfer(
     agent = as_agent(start) or shipped_agent(chain or Chain())
     job = make_job(chain, seed, start=agent, hyperparams=hyperparams)
     settings: LadderSettings = {
-        "etas": check_etas(etas),
+        "etas": check_rung_values(etas),
         "budget": whole("budget", budget, 1, MAX_TIMESTEPS),
         "min_steps": whole("min_steps", min_steps, 0, MAX_TIMESTEPS),
     }
@@ -171,7 +177,7 @@ def resume(out: PathLike, progress: Progress = silent) -> list[Stage]:
     Raises:
         InputError: If the folder has no run, its files are damaged, or another process is using it.
     """
-    folder = RunFolder.to_resume(out, "train")
+    folder = RunFolder.to_resume(out, "train")  # given a path, this opens a transfer too
     return run(folder.load_job(), folder, progress, resumed=True)
 
 
@@ -227,10 +233,11 @@ def _make_trainer(job: Job, folder: RunFolder) -> "PipelineRun | TD3Trainer":
     from gym_bistable.training.pipeline.trainer import PipelineRun
 
     chain = job.settings.chain
-    if job.route is not None:
+    if job.pipeline_settings is not None:
         from gym_bistable.training.sb3.pretrain.handover import hand_over
 
-        return PipelineRun(job, folder, pipeline.stored_pipeline(chain, job.route), hand_over)
+        settings = pipeline.stored_pipeline(chain, job.pipeline_settings)
+        return PipelineRun(job, folder, settings, hand_over)
 
     settings = pipeline.gradient_only(chain, job.recipe)
     if job.settings.observation != "relative" or job.settings.vary or job.tensorboard:

@@ -130,8 +130,8 @@ def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
     from gym_bistable.api.jobs import LONG_CHAIN
     from gym_bistable.training.pipeline.settings import Pipeline
 
-    if job.route:
-        return str(Pipeline(**job.route))
+    if job.pipeline_settings:
+        return str(Pipeline(**job.pipeline_settings))
     if any(options[name] is not None for name in ("method", "timesteps", "hyperparams")):
         return None
     if job.start is not None and job.start.observation != "relative":
@@ -272,7 +272,7 @@ def _check_unchanged(job: "Job", path: Path, choice: ChainChoice, options: dict[
     """Refuse an option beside --resume that differs from what the run was started with."""
     stored = {**vars(job), **vars(job.settings.noise), **(job.ladder or {})}
     stored["timesteps"] = job.recipe["n_timesteps"]
-    if job.route is not None:
+    if job.pipeline_settings is not None:
         stored["method"] = "pipeline"
 
     def refuse(original: str) -> InputError:

@@ -95,6 +95,7 @@ def advice(controller: "Controller", failed: "Protocol", progress: "Progress") -
 
 
 def _without_a_remedy(chain: Chain) -> str:
+    """Return advice for a transition that no single looser setting made writable."""
     key = "dashpot" if any(part.dashpot > part.eta for part in chain.parts) else "eta"
     damping = np.mean([getattr(part, key) for part in chain.parts])
     return (

@@ -130,6 +130,7 @@ class _Outcome:
 
     @property
     def benches(self) -> list["Reliability"]:
+        """The results of the trials that were run: first `trials`, and then `waveform_trials`."""
         return [bench for bench in (self.trials, self.waveform_trials) if bench is not None]
 
 

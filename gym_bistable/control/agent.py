@@ -18,7 +18,7 @@ from gym_bistable.envs.observations import (
     multiscale_from_relative,
     multiscale_of_state,
 )
-from gym_bistable.envs.settings import Settings, for_feedback
+from gym_bistable.envs.settings import Settings, check_no_jerk_limit
 from gym_bistable.envs.task import (
     clip_to_max_speed,
     observation,
@@ -103,7 +103,8 @@ class Agent:
                 f"but not {self.observation!r}."
             )
         observed_ranges = checked_ranges(self.vary or {}, self.chain.n)
-        n_inputs = builtin_size(for_feedback(self.chain), self.observation) + len(observed_ranges)
+        check_no_jerk_limit(self.chain)
+        n_inputs = builtin_size(self.chain, self.observation) + len(observed_ranges)
         _check_network(self.actor, n_inputs)
         for critic in self.critics:
             _check_network(critic, n_inputs + 1)  # a critic also takes the action

@@ -233,7 +233,10 @@ def _trajectory_test(
 
 
 def _batch_seed(seed: int, first_trial: int) -> int:
-    """Return the seed of a batch's first trial. No two seeds then share a trial."""
+    """Return the seed of a batch's first trial, from which its other trials count upwards.
+
+    The shift leaves room for 2³² trials, so two values of `seed` never share one.
+    """
     return (seed << 32) + first_trial
 
 

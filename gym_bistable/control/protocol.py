@@ -150,20 +150,21 @@ def stopped(chain: Chain, state: Floats, target: str) -> Floats | None:
 
 
 def stopped_near(chain: Chain, state: Floats, goal: Floats) -> Floats | None:
-    """Return what `stopped` does, for a target that rests in the state `goal` (S,)."""
+    """Return `state` once any stage has stopped, or None unless both are near `goal` (S,)."""
     if not succeeded(chain, state, goal):
         return None
-    last_command = braking(chain, state)
-    if not last_command:
+    braking_commands = braking(chain, state)
+    if not braking_commands:
         return state
-    end = simulate(chain, state, last_command)[-1]
+    end = simulate(chain, state, braking_commands)[-1]
     return end if succeeded(chain, end, goal) else None
 
 
 def judge(chain: Chain, start: str, target: str, commands: ArrayLike, method: str) -> Protocol:
-    """Replay `commands`, and end them at the first success that holds, or else the first of all.
+    """Replay `commands`, and return them as a protocol that ends at the first success that holds.
 
-    A stage that is still moving then takes one more step, to stop.
+    If no success holds, it ends at the first success. If there is none, it is a failed protocol.
+    After a success, a stage that is still moving takes one more step, to stop.
     """
     commands = np.asarray(commands, float)[: chain.max_steps]
     states = simulate(chain, at_rest(chain, start), commands)
@@ -171,9 +172,9 @@ def judge(chain: Chain, start: str, target: str, commands: ArrayLike, method: st
     successes = 1 + np.flatnonzero(succeeded(chain, states[1:], goal))
     first_arrival = None
     for step in successes:
-        last_command = braking(chain, states[step])
-        candidate = np.append(commands[:step], last_command)
-        end = stopped_near(chain, states[step], goal) if last_command else states[step]
+        braking_commands = braking(chain, states[step])  # one for a moving stage, and else none
+        candidate = np.append(commands[:step], braking_commands)
+        end = stopped_near(chain, states[step], goal) if braking_commands else states[step]
         if end is None or len(candidate) > chain.max_steps:
             continue
         if holds(chain, end):

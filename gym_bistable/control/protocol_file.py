@@ -98,7 +98,7 @@ def _save_waveform(protocol: Protocol, path: PathLike, rate: float, scale: Scale
 
 
 def sample_waveform(protocol: Protocol, rate: float, signal: str) -> Floats:
-    """Sample the protocol's `signal` at `rate` (Hz), in SI."""
+    """Sample the protocol at `rate` (Hz), as a "force", "position" or "acceleration" in SI."""
     check_row_count(protocol.times[-1], rate)
     chain = protocol.chain
     commands = np.array(protocol.commands)

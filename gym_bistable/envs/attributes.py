@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from gym_bistable.common.errors import InputError
 from gym_bistable.envs.batch import Batch, Observations
 from gym_bistable.envs.rendering import Screen, keys_to_action
-from gym_bistable.envs.settings import ADJUSTABLE, Settings, check_carried
+from gym_bistable.envs.settings import ADJUSTABLE, Settings, check_adjustable
 from gym_bistable.envs.specs import Origin, forget_cached_specs, note_wrappers_reading_spec
 from gym_bistable.envs.task import Noise
 from gym_bistable.physics.arithmetic import Floats
@@ -32,7 +32,7 @@ class Configured:
 
     @property
     def settings(self) -> Settings:
-        """Every argument's present value. Where copies differ, the chain is the first one's."""
+        """Every argument's present value, with this copy's chain, or a batch's first copy's."""
         settings = self.batch.settings
         chain = self.batch.nominal.own.get(self._index)
         if chain is None or chain == settings.chain:
@@ -68,7 +68,8 @@ class Configured:
         Raises:
             InputError: If the argument cannot change, or the value cannot be used.
         """
-        if not self._already_has(check_carried(name), value):
+        check_adjustable(name)
+        if not self._already_has(name, value):
             self._change(name, value)
             forget_cached_specs()
 

@@ -152,7 +152,7 @@ class Batch(AdjustableChains):
     def observations(self) -> Observations:
         """Return what a policy sees of every episode."""
         observations = np.empty((self.size, self.observation_size), np.float32)
-        if not self._functions.observation:
+        if not self._functions.observation:  # otherwise `with_parameters` replaces the array
             self._observe(self._everyone, observations)
         return self.with_parameters(observations)
 

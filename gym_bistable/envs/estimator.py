@@ -91,7 +91,8 @@ class Estimator:
     def _model_inputs(self, states: Floats, commands: Floats) -> Floats:
         """Return each state followed by its command (B, S + 1), both within the model's range."""
         chain = self.chain
-        commands = clip_to_max_speed(commands, states[:, -1], chain.model.drive.max_speed, chain.dt)
+        stage_speeds = states[:, -1]  # without a stage, `max_speed` is infinite
+        commands = clip_to_max_speed(commands, stage_speeds, chain.model.drive.max_speed, chain.dt)
         points = np.column_stack([states, commands])
         cap = _DEFORMATION_CAP * chain.resolved_deformation
         points[:, : chain.n] = points[:, : chain.n].clip(-cap, cap)

@@ -94,6 +94,7 @@ class NominalChains:
                 "with vary, delay or positions_only, the copies share one chain: give them all "
                 "the same value in one call, or use SyncVectorEnv or DummyVecEnv"
             )
+        # A handle's dtype stands for the equations' terms, and its data for any measured curves.
         handle = self.chain.model.handle
         for copy, chain in chains.items():
             task.check_tolerances(chain)

@@ -65,7 +65,9 @@ def multiscale_of_state(chain: Chain, states: Floats, bits: Bits) -> NDArray[np.
 def multiscale_from_relative(chain: Chain, relative: Floats) -> NDArray[np.float32]:
     """Convert relative observations (..., size) into the multiscale ones of the same states."""
     columns = relative.reshape(-1, relative.shape[-1]).T
-    scaled_offsets, bits = columns[: -chain.n], columns[-chain.n :] > 0
+    # A relative observation has the state's scaled offset from the target, and then bits as ±1.
+    scaled_offsets = columns[: -chain.n]
+    bits = columns[-chain.n :] > 0
     scales = observation_frame(chain, "relative")[[PER_METRE, PER_SPEED]].reshape(-1, 1)
     rests = chain.model.rests([state_of(target) for target in bits.T])
     converted = multiscale_of_state(chain, rests + scaled_offsets / scales, bits)

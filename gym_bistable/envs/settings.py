@@ -19,12 +19,13 @@ from gym_bistable.physics import parameters
 from gym_bistable.physics.chain import KEYS, Chain, is_paper_model
 from gym_bistable.physics.family import Family, Ranges, checked_ranges
 
+# The chain's parameters that may change while an environment runs.
 CARRIED = parameters.keys_with(parameters.CARRIED)
-# These may change while an environment runs, as the chain's `CARRIED` parameters may.
+# The settings of the task and of the noise that may change too.
 CURRICULUM_SETTINGS = ("rest_share", "position_noise", "velocity_noise", "force_noise", "spread")
 ADJUSTABLE = (*CARRIED, *CURRICULUM_SETTINGS)
 
-# The version of a run's file in which each of the task's settings first appears.
+# Every keyword of the task, with the version of a run's file in which it first appears.
 _FORMAT_OF_KEY = {
     "observation": 1,
     "rest_share": 1,
@@ -42,15 +43,15 @@ class UnknownArgumentError(InputError, TypeError):
     """An unknown keyword. TorchRL and others withdraw one when they see Python's usual words."""
 
 
-def check_carried(name: str) -> str:
+def check_adjustable(name: str) -> str:
     """Return `name`, or refuse it if it cannot change while an environment runs."""
     if name not in ADJUSTABLE:
         raise InputError(f"the parameter must be one of {', '.join(ADJUSTABLE)}, not {name!r}")
     return name
 
 
-def for_feedback(chain: Chain) -> Chain:
-    """Return `chain`, unless it has a limit that neither an environment nor an agent keeps."""
+def check_no_jerk_limit(chain: Chain) -> Chain:
+    """Return `chain`, or refuse its `max_jerk`, which no environment or agent can enforce."""
     if chain.max_jerk:
         raise InputError(
             "only the planners keep to max_jerk: leave it out to train or use an agent"
@@ -157,7 +158,7 @@ class Settings:
                 if key in overrides:
                     raise InputError(f"{key} is drawn anew for each episode: change vary instead")
         chain = _as_chain(chain, springs).replace(**overrides)
-        return cls(for_feedback(chain), noise=noise, **task)
+        return cls(check_no_jerk_limit(chain), noise=noise, **task)
 
     @classmethod
     def of_id(cls, env_id: str, keywords: Mapping[str, Any]) -> "Settings":

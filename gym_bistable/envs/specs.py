@@ -82,10 +82,13 @@ def _portable(value: Any) -> Any:
 def note_wrappers_reading_spec() -> None:
     """Remember the wrappers through which the caller's `spec` is being read.
 
-    A wrapper caches the spec that it reads, and an environment has no other link to its wrappers.
+    Gymnasium's `Wrapper.spec` reads `self.env.spec` once and caches it, so the cache goes stale
+    when a setting changes. An environment has no reference to its wrappers. But while its `spec`
+    is being read, the call stack has one `spec` frame for each of them, whose `self` is that
+    wrapper. Call this directly from a property named `spec`.
     """
     frame = inspect.currentframe()
-    frame = frame.f_back if frame else None
+    frame = frame.f_back if frame else None  # the environment's own `spec`
     while frame is not None and frame.f_code.co_name == "spec":
         reader = frame.f_locals.get("self")
         if isinstance(reader, gymnasium.Wrapper):
@@ -94,6 +97,6 @@ def note_wrappers_reading_spec() -> None:
 
 
 def forget_cached_specs() -> None:
-    """Make those wrappers read their spec again, since an environment has changed."""
+    """Clear the cached spec of every noted wrapper, since some environment has changed."""
     while _wrappers_with_cached_specs:
         _wrappers_with_cached_specs.pop()._cached_spec = None

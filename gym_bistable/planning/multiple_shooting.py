@@ -168,7 +168,11 @@ class _Objective:
 
 
 def _add_slew_penalty(action_equations: Floats, excess: Floats, size: int) -> None:
-    """Couple each action to the next, where the change between them has an `excess`."""
+    """Add the penalty for exceeding `max_jerk` to the actions' normal equations, in place.
+
+    `excess` (T + 1,) is how far the change into each action goes past that limit. Where it is not
+    zero, the penalty couples the action to the one before. `size` is S, the length of a state.
+    """
     own_action = size
     next_action = 2 * size + 1
     coupling_before = SLEW_WEIGHT**2 * (excess != 0)

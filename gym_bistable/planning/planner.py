@@ -357,7 +357,8 @@ class Planner:
 
         It is not cut at an earlier success, which would have no margin and leave a stage moving.
         """
-        commands = actions_of(path) * self.problem.gain[0]
+        command_per_action = self.problem.gain[0]
+        commands = actions_of(path) * command_per_action
         return Protocol.of(
             self.chain, self.start, self.target, commands, method, arrived=True, held=True
         )

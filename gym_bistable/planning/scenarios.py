@@ -138,9 +138,8 @@ def with_parking(chain: Chain, problem: Problem) -> Problem:
     """Make a stage end just where the next waveform begins: where the target has it at rest."""
     if not chain.structure.stage:
         return problem
-    if (
-        chain.structure.is_ungrounded
-    ):  # multiple shooting takes no `shift`, and would end far from there
+    if chain.structure.is_ungrounded:
+        # Multiple shooting takes no `shift`, and would end far from there.
         anchor = chain.structure.size - 1
         problem.reach[anchor] = 0.0
         problem.weight[anchor] = 1 / chain.position_tolerance

@@ -6,9 +6,8 @@ A cost is a squared residual. A horizon with no unit is a multiple of `Planner.u
 from typing import NamedTuple
 
 MAX_HORIZON = 5000  # steps
-MAX_FIRST_JACOBIAN_ENTRIES = (
-    3e6  # a long rig's first horizon has at most this many entries in its Jacobians
-)
+# A long rig's first horizon has at most this many entries in its Jacobians.
+MAX_FIRST_JACOBIAN_ENTRIES = 3e6
 
 # What a plan must achieve. The margins keep it from depending on one integrator's last digits.
 ROOM = 0.98  # the share of the room to each limit that it may use
@@ -72,14 +71,8 @@ ROUGH_COST = 1e-4  # the cost that is enough while searching
 FINE_COST = 1e-9  # the cost that is enough before single shooting takes over
 DEFECT_WEIGHTS = 3.0, 1.0  # of positions and velocities: a force of the usual size gives about 1
 ACTION_DAMPING = 0.1  # the damping of an action, relative to that of a state in its own units
-REFINEMENT_HORIZONS = (
-    1,
-    1.04,
-    1.1,
-    1.2,
-    1.5,
-    2,
-)  # factors on a rough solution's steps, until it is a plan
+# Factors on a rough solution's steps, until it is a plan.
+REFINEMENT_HORIZONS = (1, 1.04, 1.1, 1.2, 1.5, 2)
 
 # Multistart.
 FIRST_TRIES = 40  # starts in search of a first plan, at an effort of 1

@@ -156,7 +156,7 @@ class _Objective:
             n_rows = np.count_nonzero(residual)
             if n_rows == 0:
                 continue
-            monitor.check()
+            monitor.check()  # raises if the search is out of time
             jacobians = linearise(self.handle, shooting.points[k], params, shooting.dt, substeps)
             rows = np.empty((n_rows, steps + 1))
             weight = self.weight_by_chain[k]
@@ -179,6 +179,9 @@ def _compiled_levenberg_marquardt(
 
     On a small problem each kernel takes microseconds. Threads that came back to Python after each
     would spend longer in handing that lock over than in computing.
+
+    `stopping` has the cost that is enough, the most iterations, the iterations between two checks
+    of progress, and the share of the cost above which such a check gives up.
     """
     enough, iterations, window, stalled = stopping
     residual = shooting.residual[0]
@@ -205,7 +208,7 @@ def _compiled_levenberg_marquardt(
                 damping /= EASE
                 break
             damping *= STIFFEN
-        else:
+        else:  # every step was refused
             break
         if iteration % window == 0:
             if cost > stalled * earlier_cost:

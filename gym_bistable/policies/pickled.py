@@ -28,7 +28,7 @@ from gym_bistable.policies.normalisation import (
 )
 from gym_bistable.policies.policy import EnvMaker, Policy, Runner, Running
 from gym_bistable.policies.recorder import Env, chain_env
-from gym_bistable.policies.zoo_run import ZooRun, better
+from gym_bistable.policies.zoo_run import ZooRun, best_scoring
 
 _CHAIN_KEYWORDS = {*KEYS, "chain", "springs", "max_episode_steps"}
 _TRAINING_ONLY_KEYWORDS = {*Noise.__dataclass_fields__, "render_mode"}
@@ -71,7 +71,7 @@ def load_run(run: ZooRun) -> Policy:
         wrappers.append(partial(VecFrameStack, n_stack=frames))
 
     runner = partial(_sb3_vector, wrappers)
-    return better([_load_policy(path, run, wrap, runner) for path in models])
+    return best_scoring([_load_policy(path, run, wrap, runner) for path in models])
 
 
 def _models_and_statistics(run: ZooRun) -> tuple[Sequence[Path], Path]:

@@ -133,10 +133,10 @@ def load_zoo_run(run: ZooRun) -> Agent:
         raise NoAgentError(
             f"{run.folder} was trained with {unusable[0]}, which an agent cannot hold"
         )
-    return better([_load_model(model, run) for model in run.models])
+    return best_scoring([_load_model(model, run) for model in run.models])
 
 
-def better(models: Sequence[Writer]) -> Writer:
+def best_scoring(models: Sequence[Writer]) -> Writer:
     """Return the model that scores highest, among those for the last model's chain.
 
     The zoo picks its "best" by the reward of a few episodes, and the last model often beats it.

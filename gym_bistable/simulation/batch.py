@@ -22,6 +22,7 @@ COMMAND, GAIN = range(2)  # the rows of `ChainBatch.drive`
 _SUBSTEPS_PER_CALL = 2_000_000
 
 _NO_HISTORY = np.empty((0, 0, 0))
+# Every array with a column for each chain, which `take` and `put` copy.
 _ARRAYS = ("params", "states", "drive", "uses", "breached", "swings", "streams")
 
 
@@ -34,7 +35,9 @@ class ChainBatch:
     Attributes:
         params: (P, width), the numbers of the equations, as in `Model.params`.
         states: (S, width), ordered as `physics.structure` says.
-        drive: (2, width), the last `COMMAND` that was applied, and the drive's `GAIN`.
+        drive: (2, width), the state of each chain's actuator. Row `COMMAND` is the last command
+            that was applied, and row `GAIN` is the factor on commands. `commands` and `gains` are
+            views of these rows. It is not `Chain.drive`, which names the kind of actuator.
         uses: (G, width), the share of each limit that the latest motion used.
         breached: (width,), the gauge of the first limit that was broken, or `NO_BREACH`.
         swings: (width,), the largest deformation (m) that `play` has seen.
@@ -57,7 +60,7 @@ class ChainBatch:
 
     @property
     def gains(self) -> Floats:
-        """The factor (B,) by which each drive multiplies its commands."""
+        """The factor (B,) by which each drive multiplies its commands, as a writable view."""
         return self.drive[GAIN, : self.size]
 
     @property

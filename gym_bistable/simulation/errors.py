@@ -294,6 +294,10 @@ def check_selection(noise: Noise, offered: Collection[str]) -> None:
 
 @lru_cache(32)
 def _with_flaws(chain: Chain, shortest_lag: float | None) -> Chain:
+    """Return a copy of `chain` whose equations have a term for each assumed flaw.
+
+    With a `shortest_lag` (s), the stage also lags, and the substeps suffice for a lag that short.
+    """
     real = RealChain.of(chain)
     if shortest_lag is None:
         return real

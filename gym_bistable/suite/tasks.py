@@ -42,15 +42,15 @@ class Task:
         env_id: The Gymnasium id. `gymnasium.make(env_id, **keywords)` makes the environment.
         keywords: The environment's keyword arguments.
         sample: How many transitions of each chain are scored, or None for all of them.
-        clean: For a task with noise, the name of the task without it, whose planner's results it
-            is compared with. Otherwise None.
+        noiseless_name: For a task with noise, the name of the same task without noise. The two
+            share the planner's results. For any other task, None.
     """
 
     name: str
     env_id: str
     keywords: Mapping[str, float] = field(default_factory=dict)
     sample: int | None = None
-    clean: str | None = None
+    noiseless_name: str | None = None
 
     @property
     def chain(self) -> Chain:
@@ -60,8 +60,7 @@ class Task:
     @property
     def noise(self) -> Noise | None:
         """The noise under which a policy is scored, or None."""
-        has_noise = bool(self.clean)  # only a noisy task names a clean counterpart
-        return self._settings.noise if has_noise else None
+        return self._settings.noise if self._is_noisy else None
 
     @property
     def cases(self) -> list[tuple[Chain, list[Transition]]]:
@@ -82,7 +81,7 @@ class Task:
     @property
     def planned(self) -> list[int | None]:
         """The planner's steps for each of `transitions`, or None where its state did not hold."""
-        path = STORED / f"{self.clean or self.name}.csv"
+        path = STORED / f"{self.noiseless_name or self.name}.csv"
         with open(path, newline="", encoding="utf-8") as file:
             rows = list(csv.DictReader(file))
         steps = [int(row["steps"]) if row["holds"] == "True" else None for row in rows]
@@ -102,8 +101,12 @@ class Task:
         return Settings.of_id(self.env_id, self.keywords)
 
     @property
+    def _is_noisy(self) -> bool:
+        return bool(self.noiseless_name)
+
+    @property
     def _repeats(self) -> int:
-        return _NOISY_TRIALS if self.clean else 1
+        return _NOISY_TRIALS if self._is_noisy else 1
 
 
 TASKS = {
@@ -118,7 +121,7 @@ TASKS = {
         Task("mass-in-mass", "BistableMassInMass-v0"),
         Task("table", "BistableTable-v0"),
         Task("unseen", VARIED_ID, sample=8),
-        Task("noisy", "BistableChain-v0", _NOISE, clean="three"),
+        Task("noisy", "BistableChain-v0", _NOISE, noiseless_name="three"),
     )
 }
 

@@ -37,14 +37,17 @@ def damping_unit(chain: Chain) -> float:
     return chain.natural_damping / Chain().natural_damping
 
 
-def check_etas(etas: Sequence[float], name: str = "eta") -> list[float]:
-    """Return a ladder's values of the parameter `name` as floats, or refuse them."""
-    if isinstance(etas, str) or not np.iterable(etas):
-        raise InputError(f"etas must be a list of values of {name}, not {etas!r}")
+def check_rung_values(given: Sequence[float], name: str = "eta") -> list[float]:
+    """Return a ladder's values of the parameter `name` as floats, or refuse them.
+
+    The errors say "etas", since the public argument has that name for every parameter.
+    """
+    if isinstance(given, str) or not np.iterable(given):
+        raise InputError(f"etas must be a list of values of {name}, not {given!r}")
     if name in PARAMETERS:
-        values = [checked(name, value) for value in etas]
+        values = [checked(name, value) for value in given]
     else:
-        values = [real(name, value, zero_ok=True) for value in etas]
+        values = [real(name, value, zero_ok=True) for value in given]
     whole("the number of etas", len(values), 1, MAX_RUNGS)
     return values
 

@@ -68,6 +68,7 @@ def check_space(base: Job, space: search_space.Space) -> None:
                 job = search_space.job_at(base, {name: value})
                 with warnings.catch_warnings(action="ignore"):  # the trials will give them
                     model, _ = make_model(job)
+                # Scoring needs an `Agent` on the study's chain, and this raises if there is none.
                 agent_from_model(model).on(base.settings.chain)
             except InputError as error:
                 raise InputError(f"cannot search {name} = {value!r}: {error}") from None

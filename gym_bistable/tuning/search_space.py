@@ -49,7 +49,8 @@ SPACE: Space = {
 }
 
 _NET_ARCH = "policy_kwargs.net_arch"
-# Names that are not keys of a recipe, and the key that each one changes.
+# Names that are not keys of a recipe, and the key that each one changes. Where the two values
+# differ, `_read_one` and `_recipe_value` convert between them.
 SHORTHANDS = {
     "horizon": "gamma",
     "lowest_noise": "callback.NoiseSpread.lowest",
@@ -210,6 +211,7 @@ def _recipe_value(recipe: Recipe, name: str, value: Any) -> Any:
     if name == "depth":
         return _layer_widths(recipe)[:1] * whole("depth", value, low=1, high=100)
     if name == "learning_rate" and not isinstance(value, str):
+        # rl-zoo3 reads "lin_0.01" as a rate that falls linearly from 0.01 to zero.
         is_schedule = isinstance(recipe.get("learning_rate"), str)
         return f"lin_{value}" if is_schedule else value
     return value
@@ -254,6 +256,7 @@ def _suggest(trial: optuna.Trial, name: str, distribution: BaseDistribution) -> 
 
 
 def _contains(distribution: BaseDistribution, value: Value) -> bool:
+    """Return whether `distribution` can draw `value`. Optuna checks that as it creates a trial."""
     try:
         optuna.create_trial(value=0, params={"x": value}, distributions={"x": distribution})
     except ValueError:

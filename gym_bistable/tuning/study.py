@@ -181,7 +181,9 @@ def _with_explicit_environment(job: Job) -> Job:
     own = job.settings.chain.to_dict()
     usual = settings_of(job.env_id, job.recipe).chain.to_dict()
     differences = {key: value for key, value in own.items() if value != usual.get(key)}
-    if (differences and "cells" in own) or usual.keys() - own.keys():
+    has_cells_and_differs = bool(differences) and "cells" in own
+    has_leftover_keys = bool(usual.keys() - own.keys())  # which no override could remove
+    if has_cells_and_differs or has_leftover_keys:
         # The chain is given whole, so that nothing of the recipe's own chain stays.
         keywords = {key: value for key, value in keywords.items() if key not in KEYS}
         differences = {"chain": own}

@@ -88,8 +88,8 @@ class WorseThanMedian(optuna.pruners.BasePruner):
     """
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
-        """Return whether to stop this trial early."""
-        step = trial.last_step
+        """Return whether to stop this trial early. A report is a cost, so higher is worse."""
+        step = trial.last_step  # counts the trial's scorings, and not training steps
         if step is None or step < FIRST_PRUNED_SCORING or is_baseline(trial):
             return False
         reports = [other.intermediate_values for other in trials_in(study, TrialState.COMPLETE)]

@@ -24,7 +24,8 @@ def rows(path):
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
 def test_the_planners_figures_are_for_the_tasks_transitions(task):
-    stored = rows(STORED / f"{task.clean or task.name}.csv") * (10 if task.clean else 1)
+    repeats = 10 if task.noiseless_name else 1
+    stored = rows(STORED / f"{task.noiseless_name or task.name}.csv") * repeats
     assert [(row["start"], row["target"]) for row in stored] == task.transitions
     assert max(task.planner_steps.values()) <= task.chain.max_steps
 

@@ -82,6 +82,7 @@ class PolicyGradient:
         self.starts = np.array([at_rest(chain, start) for start, _ in transitions])
         self.bits = np.array([parse_state(target, chain.n) for _, target in transitions], float)
 
+        # A transition with no planned path gets the index -1.
         index_of_path = {transition: index for index, transition in enumerate(library.paths)}
         self.path_indices = np.array([index_of_path.get(ends, -1) for ends in transitions])
         self.paths = None
@@ -91,7 +92,7 @@ class PolicyGradient:
             has_path = self.path_indices >= 0
             self.planned_steps[has_path] = self.paths.steps[self.path_indices[has_path]]
 
-        weights = settings.ratio ** -np.arange(chain.n)
+        weights = settings.ratio ** -np.arange(chain.n)  # of each spring, from the wall outwards
         self.cost = Cost(
             weights=weights / weights.mean(),
             speed=settings.speed,

@@ -45,25 +45,25 @@ class Pipeline:
     input_gain: float
 
     # Demonstrations.
-    tries: int
-    guesses: int
+    tries: int  # the planner's passes over the transitions
+    guesses: int  # fresh starts for each transition, in one pass
     most_planned: int
     most_replanned: int
-    thrust: float
-    most_force: float
-    room: float
-    aim: float
+    thrust: float  # the share of the largest command that a path may use
+    most_force: float  # a cap on a path's force, in switching forces; 0 sets none
+    room: float  # the share of the room to each limit that a path may use
+    aim: float  # how near its target a path ends, in tolerances
     coupling_aim: float
-    calm: float
-    slower: float
-    frailty_price: float
+    calm: float  # the weight of the squared actions, when a rig's path is smoothed
+    slower: float  # a rig's path is also tried with this many times its steps
+    frailty_price: float  # how much failing under noise counts against a path
 
     # The tracking regulator.
     end_weight: float
     action_weight: float
     limit_weight: float
-    tail: int
-    tube: float
+    tail: int  # the steps at rest in the target that end each path
+    tube: float  # how far a state may stray from its path, in the paths' standard deviations
 
     # Behaviour cloning.
     cloning_updates: int
@@ -72,7 +72,7 @@ class Pipeline:
     samples_per_step: int
     most_samples: int
     action_noise: float
-    huber: float
+    huber: float  # the error in an action beyond which the loss is linear
 
     # The analytic policy gradient, and its cost.
     rounds: int
@@ -80,22 +80,22 @@ class Pipeline:
     learning_rate: float
     highest_rate: float
     n_envs: int
-    free_starts: float
-    priority: float
-    hurry: float
-    window: float
-    tracking: float
-    pull: float
-    ratio: float
-    speed: float
-    knee: float
-    floor: float
-    clip: float
-    limits: float
-    free_use: float
-    gentle: float
+    free_starts: float  # the share of rollouts that start as episodes do, and not at rest
+    priority: float  # a failing transition is drawn up to 1 + priority times as often
+    hurry: float  # the share of a held transition's steps after which its distance costs
+    window: float  # how long that distance costs, as a share of the steps before
+    tracking: float  # the weight of a failing transition's distance from its path
+    pull: float  # the norm of the added cloning gradient, relative to the policy gradient's
+    ratio: float  # each spring's weight, over that of the next one from the wall
+    speed: float  # the weight of a squared velocity, relative to a squared deformation
+    knee: float  # the distance beyond which the cost is logarithmic
+    floor: float  # the distance below which the cost is quadratic
+    clip: float  # the largest norm of a rollout's gradient by its state
+    limits: float  # the weight of a limit's use beyond `free_use`
+    free_use: float  # the use of a limit that costs nothing
+    gentle: float  # the excess over `free_use` beyond which its cost is linear
     most_slowness: float
-    rate_power: float
+    rate_power: float  # the learning rate is divided by the slowness to this power
 
     # The curriculum on an easier copy of the chain.
     curriculum: bool
@@ -105,7 +105,7 @@ class Pipeline:
     last_updates: int
     easy_rate: float
     rung_decay: float
-    later_cost: dict[str, float]
+    later_cost: dict[str, float]  # the settings of the cost that change after the first rung
 
     td3: dict[str, Any]  # empty where no TD3 follows
     rungs: list[float] = dataclasses.field(default_factory=list)  # the curriculum's dampings (kg/s)

@@ -47,7 +47,8 @@ class Job:
         ladder: The dampings and budgets of `transfer`, or None for `train`.
         tensorboard: Whether to write TensorBoard logs.
         command: The command line that started the run, for the record.
-        route: The pipeline's settings, or None for another method. Stored runs use this name.
+        route: The fields of a `Pipeline`, or None for another method. "route" is what stored runs
+            call the pipeline. Read it as `pipeline_settings`.
     """
 
     method: str
@@ -62,9 +63,14 @@ class Job:
     route: Mapping[str, Any] | None = None
 
     @property
+    def pipeline_settings(self) -> Mapping[str, Any] | None:
+        """The pipeline's settings by name, or None for another method."""
+        return self.route
+
+    @property
     def format(self) -> int:
         """The oldest version of our files that can hold this job."""
-        if self.route:
+        if self.pipeline_settings:
             return max(PIPELINE_FORMAT, self.settings.format)
         return self.settings.format
 

@@ -56,7 +56,7 @@ class Pretrain(ScoreCallback):
             agent = self._pretrain(agent)
         elif self.verbose:
             print("The model has trained weights, so it is not pretrained")
-        self._open(agent, carried=True)
+        self._open(agent, is_trained=True)
         if self.verbose:
             print(f"TD3 takes over from {self.history.best_score}")
 

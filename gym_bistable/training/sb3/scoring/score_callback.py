@@ -125,10 +125,10 @@ class ScoreCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         if not self.histories:
-            self._open(self.agent, carried=self.agent is not None)
+            self._open(self.agent, is_trained=self.agent is not None)
 
-    def _open(self, agent: Agent | None, carried: bool, finalists: int = 1) -> None:
-        """Begin a stage. A `carried` policy is trained already: it is `agent`, or the model's."""
+    def _open(self, agent: Agent | None, is_trained: bool, finalists: int = 1) -> None:
+        """Begin a stage. `is_trained` says that `agent`, or else the model, has learned before."""
         if agent is not None:
             self._load(agent)
         writer = self._present_writer(Snapshot(self.model))
@@ -137,7 +137,7 @@ class ScoreCallback(BaseCallback):
         self.histories.append(History(self.about, finalists=finalists))
         self._first_step = self.model.num_timesteps
         self._began = time.perf_counter()
-        if carried:
+        if is_trained:
             self._take_over(needs_critics=agent is not None and not agent.critics)
 
     def _load(self, agent: Agent) -> None:

@@ -103,6 +103,7 @@ class SnapshotWriter:
 
     def check(self) -> None:
         """Refuse wrappers through which the model cannot be scored, before it trains."""
+        # Scoring needs copies of the wrappers, and making them raises if that is impossible.
         env = copy_env(first_env(self.env, self.settings), self.settings)
         copy_vec_env(self.env, [env])
 

@@ -8,12 +8,18 @@ from typing import Any
 
 from gym_bistable.common.errors import InputError, real, whole
 from gym_bistable.control.agent import Agent
-from gym_bistable.envs.settings import check_carried, representative_chain
+from gym_bistable.envs.settings import check_adjustable, representative_chain
 from gym_bistable.files.npz import Arrays
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
 from gym_bistable.policies.loading import as_agent
-from gym_bistable.training.curriculum import BUDGET, MIN_STEPS, check_etas, halfway, rung_names
+from gym_bistable.training.curriculum import (
+    BUDGET,
+    MIN_STEPS,
+    check_rung_values,
+    halfway,
+    rung_names,
+)
 from gym_bistable.training.damping_ramp import Losses, check_losses
 from gym_bistable.training.recipes import MAX_TIMESTEPS
 from gym_bistable.training.runs.history import History
@@ -51,7 +57,8 @@ class TransferCallback(ScoreCallback):
     After Ctrl-C, rl-zoo3 saves the best policy. Elsewhere, call `on_training_end()` to get it.
 
     Args:
-        etas: The ladder's dampings (kg/s), in order. Rungs are added where a jump is too wide.
+        etas: The ladder's values of `parameter`, in order. By default they are dampings (kg/s).
+            Rungs are added where a jump is too wide.
         agent: An `Agent`, or its path, to start a TD3 or DDPG model from. By default training
             starts from the model as it is, new or trained.
         budget: The most steps on one rung, rounded up to a rollout.
@@ -113,8 +120,8 @@ class TransferCallback(ScoreCallback):
             raise InputError(f"ramp is a share of the run, from 0 to 1, not {ramp}")
         self.ramp = ramp
         self.ramp_from = None if ramp_from is None else check_losses(ramp_from)
-        self.parameter = check_carried(parameter)
-        self.etas = [] if etas is None else check_etas(etas, parameter)
+        self.parameter = check_adjustable(parameter)
+        self.etas = [] if etas is None else check_rung_values(etas, parameter)
         self.find_ladder = find_ladder
         self.budget = whole("budget", budget, 1, MAX_TIMESTEPS)
         self.min_steps = whole("min_steps", min_steps, 0, MAX_TIMESTEPS)
@@ -181,7 +188,7 @@ class TransferCallback(ScoreCallback):
             ramp.apply()
             return
         self._check_unused(stages=1)
-        self._open(self.agent, carried=self.agent is not None, finalists=RAMP_FINALISTS)
+        self._open(self.agent, is_trained=self.agent is not None, finalists=RAMP_FINALISTS)
         if has_learned(self.model):
             self._score_if_new()
 
@@ -193,13 +200,13 @@ class TransferCallback(ScoreCallback):
                 warnings.warn("the ladder is finished, so training stops at once", stacklevel=2)
             self._ladder.move_to(self._rung)
             return
-        carried = self.agent is not None or has_learned(self.model)
-        self.rungs = self._ladder.plan(self.agent, carried)
+        is_trained = self.agent is not None or has_learned(self.model)
+        self.rungs = self._ladder.plan(self.agent, is_trained)
         folders = [x.best_model_save_path for x in followers if x.best_model_save_path]
         if self.out is None and folders:
             self.out = self._zoo_folder = Path(folders[0])
         self._check_unused(stages=len(self.rungs))
-        self._climb(self.agent, carried)
+        self._climb(self.agent, is_trained)
 
     def _check_unused(self, stages: int) -> None:
         for index in range(stages):
@@ -217,13 +224,13 @@ class TransferCallback(ScoreCallback):
         """Use at most half of a rung's budget, so that the rest is left for learning."""
         return min(super()._refill_steps(), math.ceil(self.budget / 2))
 
-    def _climb(self, agent: Agent | None, carried: bool) -> None:
+    def _climb(self, agent: Agent | None, is_trained: bool) -> None:
         """Begin the next rung."""
         self._ladder.move_to(self.rungs[len(self.histories)])
         self._ladder.reset_evaluators()
         restart_episodes(self.model)
         self.model._current_progress_remaining = 1.0
-        self._open(agent, carried)
+        self._open(agent, is_trained)
 
     def _on_rollout_start(self) -> None:
         super()._on_rollout_start()
@@ -247,7 +254,7 @@ class TransferCallback(ScoreCallback):
             self._step_back()
         self.stop = len(self.histories) == len(self.rungs)
         if not self.stop:
-            self._climb(agent=None, carried=True)
+            self._climb(agent=None, is_trained=True)
 
     def _step_back(self) -> None:
         """Go back to the last policy that mastered a rung, and add a rung on the way from there."""

@@ -47,8 +47,8 @@ class Ladder:
             self._own_chains = chains_of(self._env)
             self._own_value = settings_of(self._env).setting(self.parameter)
 
-    def plan(self, agent: Agent | None, carried: bool) -> list[float]:
-        """Return the rungs for a new model, or for one that is `carried` from earlier training."""
+    def plan(self, agent: Agent | None, is_trained: bool) -> list[float]:
+        """Return the value of each rung. `is_trained` says that the policy has learned before."""
         name = self.parameter
         settings = settings_of(self._env)
         chain = settings.chain
@@ -62,13 +62,13 @@ class Ladder:
                 settings.with_setting(name, value)  # refuses a value out of range
             return wanted
 
-        if self.find_way and name == "eta" and not carried:
+        if self.find_way and name == "eta" and not is_trained:
             natural = float(f"{chain.natural_damping:.2g}")
             if natural != wanted[0]:
                 wanted = [natural, *wanted]
         if agent is not None:
             start = chain.replace(**{name: getattr(agent.chain, name)})
-        elif carried:
+        elif is_trained:
             start = chain
         else:
             start = chain.replace(**{name: wanted[0]})
@@ -115,6 +115,8 @@ class Ladder:
         name = self.parameter
         set_chains(self._env, self._own_chains)
         own = self._own_chains[0]
+        # `set_parameter` gives every cell one value. A follower that then has these cells is a copy
+        # of the training chain, so it gets each cell's own value back.
         evened_cells = own.replace(**{name: self._own_value}).cells
         for env in followers:
             set_parameter(env, name, self._own_value)
