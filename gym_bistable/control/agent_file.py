@@ -33,7 +33,7 @@ _CURVE_TOLERANCE = 1e-5
 def _oldest_format(agent: Agent) -> int:
     """Return the oldest version of the file that can hold `agent`."""
     if agent.observation == "multiscale":
-        return MULTISCALE_FORMAT
+        return max(MULTISCALE_FORMAT, agent.chain.format)
     if agent.vary:
         return max(VARY_FORMAT, agent.chain.format)
     return agent.chain.format

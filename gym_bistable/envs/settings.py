@@ -116,9 +116,9 @@ class Settings:
     @property
     def format(self) -> int:
         """The oldest version of a run's file that can hold these settings."""
-        if self.observation not in ("relative", "paper"):
-            return 4
         versions = [_FORMAT_OF_KEY.get(key, 1) for key in self.stored_keywords()]
+        if self.observation not in ("relative", "paper"):
+            versions.append(4)
         return max(self.chain.format, *versions)
 
     def setting(self, name: str) -> Any:
