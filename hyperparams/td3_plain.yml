@@ -1,7 +1,7 @@
 # A plain TD3 recipe, which uses only `step` and `reset`, the paper's reward, and Adam.
 # It masters up to four well-damped springs. To train from nothing, prefer td3.yml.
 # `transfer`, `train --from` and the pipeline's last phase use this recipe for an agent that has the
-# relative observation, because the critics of such an agent predict the paper's reward.
+# relative observation, and whose critics predict the paper's reward.
 
 BistableChain-v0: &plain
   policy: MlpPolicy

@@ -1,10 +1,12 @@
 """Turns the arguments of `train`, `transfer` and `tune` into a `Job`: a method and its recipe."""
 
 import dataclasses
+import warnings
 
 from gym_bistable.common.errors import InputError, whole
 from gym_bistable.control.agent import Agent, specialised
 from gym_bistable.envs.registration import GOAL_ID, IDS, id_for
+from gym_bistable.envs.rewards import REWARDS
 from gym_bistable.envs.settings import Settings, check_no_jerk_limit
 from gym_bistable.envs.task import Noise
 from gym_bistable.files.text import PathLike
@@ -131,6 +133,7 @@ def make_job(
     settings = settings_of(env_id, recipe)
     if start is not None:
         start = _fit_to_environment(start, settings, env_id)
+        _warn_of_dropped_reward(start, settings)
     chain = check_no_jerk_limit(chain or settings.chain)
     settings = dataclasses.replace(settings, chain=chain, noise=noise or settings.noise)
     return Job(method, env_id, settings, recipe, whole("seed", seed, 0, MAX_SEED), start)
@@ -151,12 +154,28 @@ def _find_recipe(
     defaults = _settings_of_id(env_id)
     if defaults.observation == "paper":
         return load_recipe(env_id)
-    if observation == "relative":
+    if start and observation == "relative" and _reward_of(start) != "bounded":
         return load_recipe(env_id, PLAIN_FILE)
     recipe = recipe_for(chain or defaults.chain, named_id, is_warm_start=start is not None)
-    if observation == "multiscale":
+    if start:
         recipe["env_kwargs"] = recipe["env_kwargs"] | {"observation": observation}
     return env_id, recipe
+
+
+def _reward_of(agent: Agent) -> str:
+    """Return the name of the reward that `agent` learned from. Older files do not record it."""
+    return str(agent.about.get("reward", "paper"))
+
+
+def _warn_of_dropped_reward(start: Agent, settings: Settings) -> None:
+    """Warn if `start` learned from the user's own reward, and will now be given another."""
+    learned = _reward_of(start)
+    if learned not in REWARDS and learned != str(settings.reward):
+        warnings.warn(
+            f"The agent learned from the reward {learned}, and this recipe uses {settings.reward}. "
+            "To keep your reward, pass your own recipe as --hyperparams.",
+            stacklevel=2,
+        )
 
 
 def _fit_to_environment(start: Agent, settings: Settings, env_id: str) -> Agent:

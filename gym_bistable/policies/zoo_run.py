@@ -188,7 +188,7 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
     if unused:
         raise NoAgentError(f"{path} has weights that an agent cannot hold, such as {unused[0]}")
     keywords = run.keywords(data)
-    keywords.pop("reward", None)  # an agent needs none, and this one may be the run's own code
+    reward = keywords.pop("reward", "paper")  # only its name: it may be the run's own code
     settings = Settings.of_id(run.env_id, keywords)
     if not isinstance(settings.observation, str):
         raise NoAgentError(f"{path} has its own observation function, which an agent cannot hold")
@@ -198,6 +198,7 @@ def _load_model(path: Path, run: ZooRun) -> Agent:
         activation,
         settings.observation,
         critics,
+        about={"reward": str(reward)},
         vary=settings.observed,
     )
 

@@ -1,8 +1,11 @@
 """How the shipped TD3 recipe is fitted to a user's chain."""
 
+import dataclasses
+
 import pytest
 
-from gym_bistable import Chain
+from gym_bistable import Chain, shipped_agent
+from gym_bistable.api.jobs import make_job
 from gym_bistable.envs.settings import Settings
 from gym_bistable.training.recipes import load_recipe
 from gym_bistable.training.td3_recipe import MOST_BUDGET, recipe_for
@@ -37,3 +40,19 @@ def test_the_budget_grows_with_the_protocols_up_to_a_limit():
     usual, slower, slowest = (recipe_for(Chain(dt=dt))["n_timesteps"] for dt in (0.1, 0.05, 0.005))
     assert slower == 2 * usual
     assert slowest == MOST_BUDGET * usual
+
+
+def agent_that_learned_from(reward):
+    return dataclasses.replace(shipped_agent(Chain()), about={"reward": reward})
+
+
+@pytest.mark.parametrize("reward", ["paper", "bounded"])
+def test_a_warm_start_keeps_a_built_in_reward_and_the_observation(reward):
+    job = make_job(None, seed=0, start=agent_that_learned_from(reward))
+    assert (job.settings.reward, job.settings.observation) == (reward, "relative")
+    assert job.about["reward"] == reward
+
+
+def test_a_warm_start_says_that_it_drops_the_users_reward():
+    with pytest.warns(UserWarning, match="learned from the reward mine:reward"):
+        make_job(None, seed=0, start=agent_that_learned_from("mine:reward"))

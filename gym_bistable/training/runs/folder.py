@@ -81,6 +81,7 @@ class Job:
             "method": self.method,
             "command": self.command,
             "seed": self.seed,
+            "reward": str(self.settings.reward),
         }
         if self.start is not None:
             about["start"] = dict(self.start.about)
