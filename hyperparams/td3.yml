@@ -89,7 +89,7 @@ BistableTable-v0: *rig
 
 BistableMassInMass-v1: &mass_in_mass
   <<: *wide
-  n_timesteps: 30000000
+  n_timesteps: 20000000
 
 BistableShells-v0: *rig
 

@@ -14,7 +14,8 @@ MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's no
 
 # A trained actor is refined gently. With fewer environments, a short stage of a transfer still has
 # whole episodes and enough updates.
-WARM_START = {"learning_rate": "lin_0.0015", "n_envs": 128}
+WARM_START_RATE = 0.15  # as a share of the entry's learning rate
+WARM_START_ENVS = 128
 
 _RAMP_CALLBACK = "gym_bistable.training.TransferCallback"
 
@@ -48,7 +49,9 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         return recipe
     if is_warm_start:
         ramps[0]["ramp"] = 0.0
-        recipe |= WARM_START
+        learning_rate = float(recipe["learning_rate"].removeprefix("lin_"))
+        recipe["learning_rate"] = f"lin_{WARM_START_RATE * learning_rate:g}"
+        recipe["n_envs"] = WARM_START_ENVS
 
     entry_chain = Settings.of_id(env_id, {}).chain
     factor = _usual_steps(chain) / _usual_steps(entry_chain)
