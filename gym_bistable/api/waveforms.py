@@ -58,7 +58,7 @@ class Export:
         shares = [waveform.survival for waveform in self.waveforms if waveform.file]
         text = f"{len(shares)}/{len(self.waveforms)} waveforms in {self.folder}."
         if shares:
-            text += f" They survive {np.mean(shares):.1%} of trials, the worst {min(shares):.0%}."
+            text += f" They survive {np.mean(shares):.1%} of trials, the worst {min(shares):.1%}."
         return text
 
 

@@ -129,7 +129,7 @@ class Replay:
         chain = self.chain
         duration = self.times[-1] - self.times[0]
         sentences = [
-            f"{self.start} → {self.state} after {self.steps} steps ({duration:.4g} s) at "
+            f"{self.start} → {self.state} after {self.steps} commands ({duration:.4g} s) at "
             f"{describe_losses(chain)}",
             f"It {'holds' if self.holds else 'does not hold'} for {chain.hold_time:g} s",
         ]

@@ -23,7 +23,8 @@ def parse_state(state: object, n: int) -> NDArray[np.bool_]:
         raise InputError(f"a state is a string of 0s and 1s, such as {example!r}, not {state!r}")
     if len(state) != n:
         raise InputError(
-            f"the state {state!r} has {len(state)} bits, but the chain has {n} springs"
+            f"the state {state!r} has {len(state)} bits, but the chain has {n} springs: "
+            "check the state, and that you named the right chain"
         )
     return np.array([bit == "1" for bit in state])
 
