@@ -63,10 +63,10 @@ def learning_figure(curves: Rows, runs: Rows, paper_curve: Rows, base_eta: float
     transfer_curves = _with_origin(curves, "transfer")
     _draw_rates_by_damping(fresh_panel, fresh_curves, etas, "a) From nothing")
     _draw_rates_by_damping(
-        transfer_panel, transfer_curves, etas, f"b) Carried from η = {base_eta:g}"
+        transfer_panel, transfer_curves, etas, f"b) Transferred from η = {base_eta:g}"
     )
 
-    _draw_success_rates(recipe_panel, select(fresh_curves, eta=base_eta), BLUE, "our recipe")
+    _draw_success_rates(recipe_panel, select(fresh_curves, eta=base_eta), BLUE, "our plain recipe")
     _draw_success_rates(recipe_panel, paper_curve, ORANGE, "the paper's recipe")
     recipe_panel.set(xscale="log", xlim=(50, None))
     recipe_panel.set_title(f"c) Two recipes at η = {base_eta:g}", loc="left")
@@ -106,7 +106,7 @@ def _draw_learning_times(axes: Axes, runs: Rows) -> None:
     offset = 0.008 * max(run["eta"] for run in runs)  # keeps the two kinds of marker apart
     for origin, label, colour, marker, shift in (
         ("nothing", "from nothing, each seed", BLUE, "o", -offset),
-        ("transfer", "carried, each seed", ORANGE, "s", offset),
+        ("transfer", "transferred, each seed", ORANGE, "s", offset),
     ):
         own_runs = _with_origin(runs, origin)
         eta, learning_time, episodes = columns(own_runs, "eta", "learning_time", "episodes")
