@@ -39,7 +39,7 @@ def model_figure(chain: Chain, slow: SlowForcing) -> Figure:
     widths = [4.5, max(5, 2 * chain.n)]
     heights = [2.2, max(4.3, 0.17 * 2**chain.n)]
     figure = new_figure(sum(widths), sum(heights))
-    top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=heights))
+    top, bottom = figure.subfigures(2, 1, height_ratios=heights, squeeze=False).flat
 
     state = slow.garden_of_eden[0] if slow.garden_of_eden else "0" * chain.n
     scene = Scene(chain, top.subplots())
@@ -132,7 +132,7 @@ def four_springs_figure(
 ) -> Figure:
     """Draw the learning `curves` beside the `trace` of one protocol of the trained agent."""
     figure = new_figure(11, 1.2 + 1.05 * chain.n)
-    left, right = np.ravel(figure.subfigures(1, 2))
+    left, right = figure.subfigures(1, 2, squeeze=False).flat
 
     learning = left.subplots()
     _draw_success_rates(learning, curves, GREY, "success in the last 100 training episodes")
@@ -169,7 +169,8 @@ def protocols_figure(
 ) -> Figure:
     """Compare the protocols at the dampings `etas`, and draw the first and last in full."""
     figure = new_figure(12, 5.6 + 1.05 * chain.n)
-    top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[4.2, 1.4 + 1.05 * chain.n]))
+    heights = [4.2, 1.4 + 1.05 * chain.n]
+    top, bottom = figure.subfigures(2, 1, height_ratios=heights, squeeze=False).flat
     panels = top.subplot_mosaic([["a", "a", "d"], ["b", "c", "d"]])
     for letter, column, label, title in (
         ("a", "force_N", "force (N)", f"TD3 agents, {' → '.join(transition)}"),

@@ -14,7 +14,7 @@ Points = Sequence[tuple[int, float | None]]  # each trial's number and objective
 def plot_study(complete: Points, pruned: Points, importance: Mapping[str, float]) -> Figure:
     """Draw a study's history beside the importance of its settings."""
     figure = new_figure(12, 4)
-    left, right = np.ravel(figure.subfigures(1, 2))
+    left, right = figure.subfigures(1, 2, squeeze=False).flat
     draw_history(left, complete, pruned)
     draw_importance(right, importance)
     return figure
