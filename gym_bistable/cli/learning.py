@@ -147,10 +147,13 @@ def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
 
 def _advice(stage: "Stage") -> str:
     """Say what to try next, after a run whose agent does not hold every transition."""
+    sentences = [remarks.too_few_steps(stage.chain), _advice_on_budget(stage)]
+    return " ".join(filter(None, sentences))
+
+
+def _advice_on_budget(stage: "Stage") -> str:
     from gym_bistable.training.runs.folder import PIPELINE
 
-    if more_steps := remarks.too_few_steps(stage.chain):
-        return more_steps
     if stage.agent.about["method"] != PIPELINE:
         return "Some transitions still fail. Raise --timesteps, or try --method pipeline."
     miss = next(protocol for protocol in stage.score.transitions if not protocol.holds)

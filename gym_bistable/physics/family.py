@@ -139,7 +139,7 @@ class Family:
     def corners(self) -> list[Chain]:
         """The members at the low ends, at the high ends, and with the fastest motion."""
         is_faster_when_low = [split_name(name)[0] in _FASTER_WHEN_LOW for name in self.names]
-        fastest = np.where(np.array(is_faster_when_low), self.low, self.high)
+        fastest = np.asarray(np.where(is_faster_when_low, self.low, self.high), dtype=float)
         try:
             corners = [self.member(values) for values in (self.low, self.high, fastest)]
             for corner in corners:

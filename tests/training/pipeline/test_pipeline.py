@@ -82,6 +82,7 @@ def test_an_interrupted_pipeline_ends_as_an_unbroken_one_does(tiny, eased, calls
 def test_a_spent_budget_is_reported(cli, tiny):
     outcome = cli(f"train --springs 2 --max-steps 6 --seed {SEED} --hyperparams {tiny()}")
     assert (outcome.status, "The budget is spent" in outcome.err) == (1, True)
+    assert "needs more than 6 steps" in outcome.err
 
 
 @pytest.mark.parametrize(
