@@ -45,7 +45,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         for callback in recipe["callback"]
         if isinstance(callback, dict) and _RAMP_CALLBACK in callback
     ]
-    if not ramps:  # the paper's recipe
+    if not ramps:  # the entries of the Paper and Varied ids
         return recipe
     if is_warm_start:
         ramps[0]["ramp"] = 0.0
