@@ -88,7 +88,8 @@ BistableShells-v0: *rig
 
 BistableMassInMass-v0: *mass_in_mass
 
-# On chains that vary, the recipe above held only 74% of the task `unseen`. This plain one holds all.
+# The recipe above learns poorly when the chain changes between episodes. This entry is therefore the
+# same as in td3_plain.yml.
 BistableChainVaried-v0:
   policy: MlpPolicy
   n_timesteps: 2000000
