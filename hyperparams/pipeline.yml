@@ -1,5 +1,4 @@
-# The settings of `gym-bistable train --method pipeline`. docs/training.md has the methods and their
-# formulas.
+# The settings of `gym-bistable train --method pipeline`. docs/learning.md explains the method.
 #
 # Every chain takes the section `pipeline`, and then each later section that applies to it. To change
 # a setting, give `train --hyperparams FILE` a copy of this file, or a file with only your changes:

@@ -111,7 +111,9 @@ def _pipeline_job(
     job = make_job(chain, seed, start, PLAIN_FILE, env_id, noise)
     settings = pipeline.pipeline_for(job.settings.chain, start is not None, settings_file)
     recipe = job.recipe | settings.td3
-    return dataclasses.replace(job, method=PIPELINE, route=vars(settings), recipe=recipe)
+    return dataclasses.replace(
+        job, method=PIPELINE, pipeline_settings=vars(settings), recipe=recipe
+    )
 
 
 def make_job(

@@ -220,9 +220,18 @@ def transfer(
         )
         for stage in stages
     ]
-    text = table(["η", "score", "ended by", "steps", "seconds", "agent"], rows)
-    report(as_json, {"stages": [stage.to_dict() for stage in stages]}, [text])
+    lines = [table(["η", "score", "ended by", "steps", "seconds", "agent"], rows)]
+    if added := _added_rungs(stages):
+        lines.append(f"These rungs were added on the way, and are saved too: {', '.join(added)}.")
+    report(as_json, {"stages": [stage.to_dict() for stage in stages]}, lines)
     return all(stage.score.complete for stage in stages)
+
+
+def _added_rungs(stages: list["Stage"]) -> list[str]:
+    """Return the folder names of the rungs that lie between the requested `stages`."""
+    requested = [stage.path.parent for stage in stages if stage.path]
+    rungs = sorted(requested[0].parent.glob("eta_*"))
+    return [rung.name for rung in rungs if rung not in requested]
 
 
 def _start_transfer(

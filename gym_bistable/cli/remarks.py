@@ -68,7 +68,7 @@ def unsafe(controller: "Controller", survival: float) -> str | None:
 
 def too_few_steps(chain: Chain) -> str | None:
     """Return advice if `max_steps` leaves too little time for the chain's longer protocols."""
-    usual_steps = chain.scales.usual_time / chain.dt
+    usual_steps = chain.scales.usual_steps(chain.dt)
     if chain.max_steps >= _LONG_PROTOCOL * usual_steps:
         return None
     enough = 100 * math.ceil(_LONG_PROTOCOL * usual_steps / 100)

@@ -623,4 +623,7 @@ def effective_fields(chain: Chain) -> dict[str, Any]:
 def check_chain(chain: object) -> None:
     """Refuse anything but a `Chain` or None, such as the name of a chain's file."""
     if not isinstance(chain, Chain | None):
-        raise InputError(f"chain must be a Chain, such as load_chain gives, not {chain!r:.60}")
+        raise InputError(
+            f"chain must be a Chain, such as load_chain gives, not {chain!r:.60}. "
+            "Pass any other argument, such as an agent, by its name."
+        )

@@ -126,6 +126,10 @@ class Scales:
             return 0.5 * n**2 * time
         return max(0.7 * n**2 * time, 2 * n * time, n * length / self.drive.max_speed)
 
+    def usual_steps(self, dt: float) -> float:
+        """Return the usual number of control steps in a write, if each lasts `dt`."""
+        return self.usual_time / dt
+
     def working_range(self, part: ResolvedCell) -> Floats:
         """Return the lowest and highest deformation (m) that a sudden full force gives `part`."""
         overshoots = part.reach(_OVERSHOOT * self.drive_force, about=part.bias)

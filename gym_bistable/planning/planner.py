@@ -86,7 +86,7 @@ class Planner:
         self.uses_multiple_shooting = not chain.structure.unconstrained
         self.solver = settings.MULTIPLE if self.uses_multiple_shooting else settings.SINGLE
         self.longest = min(chain.max_steps, settings.MAX_HORIZON)
-        self.usual_steps = max(2 * chain.n, chain.scales.usual_time / chain.dt)
+        self.usual_steps = max(2 * chain.n, chain.scales.usual_steps(chain.dt))
         if self.uses_multiple_shooting:
             jacobian_entries = (len(self.problem.start) + 1) ** 2  # of one step
             self.usual_steps = min(

@@ -1,6 +1,7 @@
 """`benchmark` scores a policy on a task of the suite, and compares it with the planner."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -206,6 +207,8 @@ def _score_task(
     cases = task.cases
     # With several chains, progress is counted in chains and not in transitions.
     transition_progress = progress if len(cases) == 1 else silent
+    if isinstance(policy, Agent) and len(cases) == 1:
+        _warn_of_other_damping(policy, task)
     protocols: list[Protocol] = []
     for n_done, (chain, transitions) in enumerate(cases, start=1):
         controller = Controller.pick(chain, policy, method, effort=effort)
@@ -214,6 +217,16 @@ def _score_task(
         protocols += controller.score(transitions, transition_progress).transitions
         progress(n_done, len(cases), "")
     return Score(protocols)
+
+
+def _warn_of_other_damping(agent: Agent, task: Task) -> None:
+    """Warn that an agent which learned another damping is still scored at the task's."""
+    if agent.chain.eta != task.chain.eta and not agent.vary:
+        warnings.warn(
+            f"The agent learned at eta = {agent.chain.eta:g}, but the task {task.name} scores it "
+            f"at eta = {task.chain.eta:g}. To score it on its own chain, use evaluate.",
+            stacklevel=4,
+        )
 
 
 def _add_task_noise(controller: Controller, task: Task) -> Controller:

@@ -107,7 +107,7 @@ def falling_rungs(chain: Chain, first: float) -> list[float]:
 
 def slowness(chain: Chain) -> float:
     """Return the steps of a usual write, over those on the paper's chain of the same length."""
-    return chain.scales.usual_time / chain.dt / chain.n**2 / _BRISK
+    return chain.scales.usual_steps(chain.dt) / chain.n**2 / _BRISK
 
 
 def eased(chain: Chain, eta: float, first: float) -> Chain:

@@ -54,7 +54,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         recipe["n_envs"] = WARM_START_ENVS
 
     entry_chain = Settings.of_id(env_id, {}).chain
-    factor = _usual_steps(chain) / _usual_steps(entry_chain)
+    factor = chain.scales.usual_steps(chain.dt) / entry_chain.scales.usual_steps(entry_chain.dt)
     if initial_losses(chain) and not initial_losses(entry_chain):
         factor *= RAMP_BUDGET
         if not is_warm_start:
@@ -70,8 +70,3 @@ def _speed_change_per_step(chain: Chain) -> float:
     """Return the speed, in tolerances, that one step of the full command gives a mass."""
     acceleration = chain.scales.drive_force / chain.scales.moved_mass
     return acceleration * chain.dt / chain.velocity_tolerance
-
-
-def _usual_steps(chain: Chain) -> float:
-    """Estimate the control steps of one protocol."""
-    return chain.scales.usual_time / chain.dt

@@ -109,3 +109,9 @@ def test_the_command(cli, refused):
     refused("benchmark seven --method agent", "mass-in-mass")
     refused("benchmark three", "say what to score")
     refused("benchmark --method agent", "name a task")
+
+
+def test_an_agent_of_another_damping_is_told_which_one_scores_it():
+    with pytest.warns(UserWarning, match="learned at eta = 4, .* scores it at eta = 2"):
+        entry = benchmark("three", shipped_agent(Chain(eta=4.0)))
+    assert entry.score.transitions[0].chain.eta == 2

@@ -8,7 +8,7 @@ from gym_bistable import Chain, shipped_agent
 from gym_bistable.api.jobs import make_job
 from gym_bistable.envs.settings import Settings
 from gym_bistable.training.recipes import load_recipe
-from gym_bistable.training.td3_recipe import MOST_BUDGET, recipe_for
+from gym_bistable.training.td3_recipe import MOST_BUDGET, PLAIN_FILE, recipe_for
 
 
 def ramp_of(recipe):
@@ -22,6 +22,11 @@ def test_a_registered_chain_gets_the_entry_that_the_zoo_reads(name):
     env_id = f"Bistable{name}"
     _, entry = load_recipe(env_id)
     assert recipe_for(Settings.of_id(env_id, {}).chain) == entry
+
+
+def test_the_varied_entry_is_the_plain_one():
+    env_id = "BistableChainVaried-v0"
+    assert load_recipe(env_id) == load_recipe(env_id, PLAIN_FILE)
 
 
 def test_light_damping_gets_a_longer_ramp_and_a_wider_network():

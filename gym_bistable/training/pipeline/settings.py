@@ -227,7 +227,7 @@ def gradient_only(chain: Chain, recipe: Recipe) -> Pipeline:
     base = pipeline_for(chain)
     own = _checked({key: recipe[key] for key in recipe.keys() & vars(base)}, vars(base))
     if "limits" in own:  # in that file it weighs the mean over a rollout, and here each step
-        own["limits"] *= chain.dt / chain.scales.usual_time
+        own["limits"] /= chain.scales.usual_steps(chain.dt)
     return base.replace(**own, tries=0, cloning_updates=0, rounds=1, rungs=[], td3={})
 
 

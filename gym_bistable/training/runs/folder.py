@@ -47,8 +47,7 @@ class Job:
         ladder: The dampings and budgets of `transfer`, or None for `train`.
         tensorboard: Whether to write TensorBoard logs.
         command: The command line that started the run, for the record.
-        route: The fields of a `Pipeline`, or None for another method. "route" is what stored runs
-            call the pipeline. Read it as `pipeline_settings`.
+        pipeline_settings: The fields of a `Pipeline`, or None for another method.
     """
 
     method: str
@@ -60,12 +59,7 @@ class Job:
     ladder: LadderSettings | None = None
     tensorboard: bool = False
     command: str | None = None
-    route: Mapping[str, Any] | None = None
-
-    @property
-    def pipeline_settings(self) -> Mapping[str, Any] | None:
-        """The pipeline's settings by name, or None for another method."""
-        return self.route
+    pipeline_settings: Mapping[str, Any] | None = None
 
     @property
     def format(self) -> int:
@@ -127,6 +121,7 @@ class RunFolder(OutputFolder):
         stored = {field.name: getattr(job, field.name) for field in fields(job)}
         stored["settings"] = job.settings.stored_keywords()
         stored["start"] = job.start is not None
+        stored[PIPELINE] = stored.pop("pipeline_settings")
         write_json(self.settings, {"format": job.format, **stored, "versions": versions()})
 
     def discard_job(self) -> None:
@@ -140,7 +135,7 @@ class RunFolder(OutputFolder):
         try:
             stored["settings"] = Settings.from_keywords(**stored["settings"])
             stored["start"] = load_agent_file(self._start_agent) if stored["start"] else None
-            stored.setdefault("route", None)  # older files lack it
+            stored["pipeline_settings"] = stored.get(PIPELINE)  # older files lack it
             return Job(**{field.name: stored[field.name] for field in fields(Job)})
         except (KeyError, TypeError) as error:
             raise InputError(f"{self.settings} is damaged: {error!r}") from None

@@ -94,8 +94,11 @@ def test_a_method_or_a_budget_is_taken_as_it_is(asked):
 
 def test_a_file_overrules_the_section_that_it_is_laid_over():
     Path("own.yml").write_text("pipeline: {updates: 7}\nrig: {updates: 9}")
-    assert training_job(Chain.standard(5), hyperparams="own.yml").route["updates"] == 7
-    assert training_job(env_id="BistableShells-v0", hyperparams="own.yml").route["updates"] == 9
+    assert training_job(Chain.standard(5), hyperparams="own.yml").pipeline_settings["updates"] == 7
+    assert (
+        training_job(env_id="BistableShells-v0", hyperparams="own.yml").pipeline_settings["updates"]
+        == 9
+    )
     assert training_job(Chain.standard(5), hyperparams=FILE) == training_job(
         Chain.standard(5), method="pipeline"
     )

@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnvWrapper
 from training_tools import SEED, no_pictures  # noqa: F401
 
-from gym_bistable import Chain, InputError, evaluate, load_agent, shipped_agent
+from gym_bistable import Chain, InputError, evaluate, load_agent, shipped_agent, transfer
 from gym_bistable.physics.dynamics.motion import simulate
 from gym_bistable.training import (
     Accelerate,
@@ -21,6 +21,7 @@ from gym_bistable.training import (
     agent_from_model,
 )
 from gym_bistable.training.curriculum import ladder, rung_names
+from gym_bistable.training.recipes import load_recipe, save_recipe
 from gym_bistable.training.runs.history import History
 from gym_bistable.training.sb3.scoring import score_callback
 from gym_bistable.training.sb3.transfer.callback import HALVINGS
@@ -225,6 +226,16 @@ def test_the_command_reports_the_stages_asked_for(cli, monkeypatch):
             "model.zip",
             "result.json",
         }
+    assert "saved too: eta_3." in cli(f"transfer --resume --out {out}").out
+
+
+def test_transfer_takes_a_recipe_with_a_ramp_and_says_that_the_ramp_is_unused():
+    _, recipe = load_recipe("BistableChain-v0")
+    recipe["env_kwargs"]["observation"] = AGENT.observation
+    save_recipe("mine.yml", "BistableChain-v0", recipe | {"n_envs": 4})
+    with pytest.warns(UserWarning, match="ramp has no effect"):
+        (stage,) = transfer([2.2], AGENT, "out", budget=80, min_steps=0, hyperparams="mine.yml")
+    assert stage.eta == 2.2
 
 
 def test_the_callback_carries_any_parameter():

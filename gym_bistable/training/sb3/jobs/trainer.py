@@ -1,5 +1,7 @@
 """Runs a `Job` on SB3's TD3, with checkpoints."""
 
+import warnings
+
 from stable_baselines3.common.callbacks import BaseCallback
 
 from gym_bistable.common.errors import InputError
@@ -42,7 +44,10 @@ class TD3Trainer(BaseCallback):
             raise InputError(FOR_THE_ZOO)
         if job.ladder is not None:
             if ramps and ramps[0].ramp:
-                raise InputError("transfer sets the damping itself: give the recipe a ramp of 0")
+                warnings.warn(
+                    "transfer sets the damping itself, so the recipe's ramp has no effect.",
+                    stacklevel=2,
+                )
             ladder = TransferCallback(
                 **job.ladder, agent=job.start, out=out, about=job.about, verbose=0
             )

@@ -10,7 +10,7 @@ from gym_bistable.common.progress import progress_bar, silent
 from gym_bistable.control.agent import Agent
 from gym_bistable.training.pipeline.settings import pipeline_for
 from gym_bistable.training.pipeline.trainer import PipelineRun
-from gym_bistable.training.runs.folder import Job, RunFolder
+from gym_bistable.training.runs.folder import PIPELINE, Job, RunFolder
 from gym_bistable.training.sb3.env_chains import settings_of
 from gym_bistable.training.sb3.model_transfer import has_learned
 from gym_bistable.training.sb3.scoring.score_callback import ScoreCallback
@@ -69,7 +69,7 @@ class Pretrain(ScoreCallback):
             )
         pipeline = pipeline_for(env.chain, **self.settings)
         pipeline = pipeline.replace(net_arch=shape_of(untrained)["net_arch"]["pi"])
-        job = Job(method="route", env_id="", settings=env, recipe={}, seed=self.model.seed or 0)
+        job = Job(method=PIPELINE, env_id="", settings=env, recipe={}, seed=self.model.seed or 0)
         with tempfile.TemporaryDirectory() as folder:
             run = PipelineRun(job, RunFolder(folder), pipeline)
             try:
