@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from gym_bistable.cli import remarks
 from gym_bistable.cli.display import report, show_progress_of, table
 from gym_bistable.cli.options import ChainChoice, common_options, errors_option, scale_option
 
@@ -56,5 +57,8 @@ def export(choice: ChainChoice, spread: float | None, as_json: bool, **options: 
             faults.append(f"{waveform.start} → {waveform.target}: {waveform.fault}")
     headings = ["start", "target", "duration (s)", "peak load (N)", "survival"]
     lines = [table(headings, rows)] if rows else []
-    report(as_json, result.to_dict(), [*lines, *faults, str(result)])
+    lines += [*faults, str(result)]
+    files = [waveform.file for waveform in result.waveforms if waveform.file]
+    lines += remarks.output_range(files, options["scale"], chain)
+    report(as_json, result.to_dict(), lines)
     return result.complete

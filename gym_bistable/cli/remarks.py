@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -64,6 +65,19 @@ def unsafe(controller: "Controller", survival: float) -> str | None:
 
         remedy = advice_on_survival(controller.chain)
     return f"Warning: this waveform may fail, or break a limit: {remedy}."
+
+
+def output_range(files: Sequence[str | Path], scale: str | None, chain: Chain) -> list[str]:
+    """Return a line on what the instrument must put out to play the saved waveforms, if scaled."""
+    from gym_bistable.control.scales import parse_scale
+
+    unit = parse_scale(scale, chain.drive).device_unit
+    if not (files and unit):
+        return []
+    outputs = [np.loadtxt(file, delimiter=",", skiprows=1, usecols=1, ndmin=1) for file in files]
+    lowest = min(values.min() for values in outputs)
+    highest = max(values.max() for values in outputs)
+    return [f"Your instrument must cover {lowest:.3g} to {highest:.3g} {unit}."]
 
 
 def too_few_steps(chain: Chain) -> str | None:

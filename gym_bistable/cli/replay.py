@@ -66,7 +66,7 @@ def replay(
         data = result.to_dict()
         lines = [str(result.table), f"{result}.", _table_of_springs(result)]
         if result.bench:
-            lines.append(f"In the trials, the right state is {result.resting_state}.")
+            lines.append(f"A trial counts as right if it comes to rest in {result.resting_state}.")
             lines.append(result.bench.explain())
     if csv:
         playback.save_motion(result, csv)
@@ -89,7 +89,7 @@ def _table_of_springs(result: "Replay") -> str:
     for cell, spring in enumerate(chain.structure.topology.springs):
         values = result.deformations[cell], rests[cell], result.velocities[spring.far]
         rows.append([cell + 1, *(f"{round(1e3 * value, 6):z.4g}" for value in values)])
-    return table(["spring", "from its barrier (mm)", "at rest (mm)", "velocity (mm/s)"], rows)
+    return table(["spring", "from its barrier (mm)", "its well (mm)", "velocity (mm/s)"], rows)
 
 
 def _has_missed(result: "Replay") -> bool:

@@ -128,6 +128,8 @@ def sweep(
     lines = [str(result)]
     if result.reached:
         lines.append(_tabulate_best_pulses(result))
+    if result.reached and trials is None:
+        lines.append("Add --trials 20 to find the pulses that best tolerate errors.")
     lines += [f"Saved {path}" for path in (csv, plot) if path]
     if not (csv or plot):
         lines.append("See the map with --plot FILE, or save it with --csv FILE or --json.")

@@ -197,6 +197,8 @@ def write(
     problem = outcome.advice or outcome.withheld
     lines = [*remarks.chosen(chain), f"{protocol}.", *explanations]
     lines += [f"Saved {path}" for path in saved]
+    if csv and csv in saved:
+        lines += remarks.output_range([csv], scale, chain)
     if not (problem or saved):
         lines.append("Save it with --csv FILE, or see it with --plot FILE or --json.")
     report(as_json, _data_of(outcome), lines)

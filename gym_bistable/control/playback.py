@@ -134,7 +134,10 @@ class Replay:
             f"It {'holds' if self.holds else 'does not hold'} for {chain.hold_time:g} s",
         ]
         if self.resting_state not in (None, self.state):
-            sentences[-1] += f", and left alone it ends in {self.resting_state}"
+            sentences[-1] = (
+                f"That state does not hold: the chain is still moving when the file ends, and "
+                f"comes to rest in {self.resting_state}"
+            )
         if self.breach:
             sentences.append(f"But {self.breach}")
         elif chain.structure.limits:

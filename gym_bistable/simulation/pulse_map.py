@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SUGGESTED = 64  # states, for each of which the best pulse is sought
+_NEARBY = 5  # the side of a square of points
+_TIE_BREAK = 1e-4  # less than any two depths differ by
 
 
 class Pulse(NamedTuple):
@@ -78,12 +80,15 @@ class Sweep:
 
         It survives the most trials, and then lies deepest inside its state's region of the map.
         """
-        from scipy.ndimage import distance_transform_edt
+        from scipy.ndimage import distance_transform_edt, uniform_filter
 
         best = {}
         for state in list(self.reached)[:_MOST_SUGGESTED]:
             region = self.states == state
             depths = distance_transform_edt(np.pad(region, 1))[1:-1, 1:-1]
+            # A thin region is equally deep everywhere, so prefer the point with most of it nearby.
+            nearby_share = uniform_filter(region.astype(float), _NEARBY, mode="constant")
+            depths += _TIE_BREAK * nearby_share * region
             if self.survival is not None:
                 depths[self.survival < self.survival[region].max()] = 0
             row, column = np.unravel_index(depths.argmax(), depths.shape)

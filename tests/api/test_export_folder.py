@@ -203,3 +203,12 @@ def test_sizes_past_the_limits_are_refused_before_any_work():
     with pytest.raises(InputError, match="limit of 100,000"):
         export(Chain([0.05] * 40, [0.04] * 40), "w", 10, transitions="0" * 40 + ":*")
     assert not Path("w").exists()
+
+
+def test_the_commands_say_what_voltages_a_waveform_needs(cli, planned):
+    exported = cli(f"{LINE} --scale 0.5N/V --transitions 01:00")
+    written = cli("write 111 010 --csv p.csv --rate 10 --scale 0.5N/V")
+    for outcome, file in ((exported, "w/01_00.csv"), (written, "p.csv")):
+        rows = csv.DictReader(Path(file).read_text().splitlines())
+        volts = [float(row["output_V"]) for row in rows]
+        assert f"must cover {min(volts):.3g} to {max(volts):.3g} V." in outcome.out

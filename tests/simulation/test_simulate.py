@@ -251,3 +251,11 @@ def test_sweep_refuses_a_nan_and_half_a_cycle_of_a_stage():
         sweep("000", [0, np.nan], [1])
     with pytest.raises(InputError, match="whole number of cycles"):
         sweep("000", [1], [30], TABLE, cycles=0.5)
+
+
+def test_the_best_pulse_of_a_thin_region_is_not_at_its_tip():
+    grid = sweep("000", np.linspace(0, 0.01, 7), np.linspace(1, 2, 7))
+    states = grid.states.copy()
+    states[range(1, 6), range(1, 6)] = "010"
+    best = dataclasses.replace(grid, states=states).best["010"]
+    assert (best.amplitude, best.frequency) == (grid.amplitudes[3], grid.frequencies[3])
