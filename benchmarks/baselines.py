@@ -65,7 +65,7 @@ FACTORS = {"learning_rate": 3.0, "horizon": 3.0, "batch_size": 2.0}  # up to thi
 def recipe_of(task, method, factors):
     """The id to train on, and its settings."""
     rig = task == "shells"
-    env_id = "BistableShells-v1" if rig else TASKS[task].env_id
+    env_id = TASKS[task].env_id
     name = "td3_plain" if method == "td3" else method
     recipe = yaml.safe_load((ROOT / "hyperparams" / f"{name}.yml").read_text())[env_id]
     recipe["env_kwargs"] = recipe.get("env_kwargs", {}) | dict(TASKS[task].keywords)

@@ -64,7 +64,8 @@ def replay(
     with show_progress_of("Replaying") as progress:
         result = playback.replay(protocol, start, chain, noise=noise, progress=progress, **options)
         data = result.to_dict()
-        lines = [str(result.table), f"{result}.", _table_of_springs(result)]
+        lines = [str(result.table), f"{result}."]
+        lines += ["The model at the moment when the drive ends:", _table_of_springs(result)]
         if result.bench:
             lines.append(f"A trial counts as right if it comes to rest in {result.resting_state}.")
             lines.append(result.bench.explain())

@@ -208,6 +208,7 @@ def replay(
         table = read_protocol(path, chain.drive, columns, units, sheet, scale)
         drive = playable(table, chain, origin)
         result = _play(drive, table, start, chain, progress)
+        _warn_if_rounding_may_matter(result, drive)
     if trials is None:
         return result
 
@@ -267,6 +268,18 @@ def _checked_trials(
     return noise
 
 
+def _warn_if_rounding_may_matter(result: Replay, drive: Playable) -> None:
+    """Warn if a protocol failed, and its file has too few digits to rule that out as the cause."""
+    has_failed = result.breach is not None or not result.holds
+    is_rounded = drive.rounding > 1e-6 * min(result.chain.delta1)
+    if has_failed and is_rounded and not drive.breach:
+        warnings.warn(
+            f"{result.table.name}: its positions are rounded to {drive.rounding:.2g} m, which can "
+            "be enough to upset a protocol with no margin",
+            stacklevel=3,
+        )
+
+
 def _replay_record(
     record: Record, start: str, chain: Chain, progress: Progress
 ) -> tuple[Replay, Playable]:
@@ -309,13 +322,6 @@ def _play(drive: Playable, table: Table, start: str, chain: Chain, progress: Pro
     else:  # a limit that is broken after the drive counts against `holds`
         breach = None
     is_held = holds(drive.chain, trajectory.states[-1])
-    is_rounded = drive.rounding > 1e-6 * min(chain.delta1)
-    if (breach or not is_held) and is_rounded and not drive.breach:
-        warnings.warn(
-            f"{table.name}: its positions are rounded to {drive.rounding:.2g} m, which can be "
-            "enough to upset a protocol with no margin",
-            stacklevel=3,
-        )
     return Replay(
         chain=chain,
         times=drive.times,

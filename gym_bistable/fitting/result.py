@@ -192,8 +192,9 @@ class Fit:
             lines.append(f"  {parameter.name:{width}}  {parameter.before:8.4g}   {parameter}")
         if any(parameter.name.startswith("rise") for parameter in distinct):
             lines.append(
-                "A curve is multiplied by rise before its barrier, and by fall after it. below and "
-                "above\nsteepen its unmeasured ends, and their bend and wave reshape them."
+                "The factors `rise` and `fall` multiply a curve before and after its barrier.\n"
+                "The values named `below` and `above` reshape its unmeasured ends, and may be far "
+                "from their guesses."
             )
         return lines
 

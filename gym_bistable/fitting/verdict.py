@@ -72,8 +72,8 @@ def _untold_lag(unknowns: Unknowns, errors: Floats, correlations: Floats) -> Ite
     triggers = [i for i, name in enumerate(names) if name.startswith("trigger")]
     if correlations[lag, triggers].min(initial=0) < _CONFOUNDED:
         yield (
-            "the stage's lag from a trigger that is late in every record, except by how the stage "
-            f"rounds its command off. That fixes the lag to {1e3 * errors[lag]:.1g} ms."
+            "the stage's lag from a late camera trigger, by timing alone. A lag also smooths the "
+            f"stage's motion, which determines it to {1e3 * errors[lag]:.1g} ms."
         )
 
 
