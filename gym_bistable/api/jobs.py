@@ -12,6 +12,7 @@ from gym_bistable.envs.task import Noise
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain, check_chain
 from gym_bistable.physics.states import MAX_SEED
+from gym_bistable.training.curriculum import is_slow
 from gym_bistable.training.pipeline import settings as pipeline
 from gym_bistable.training.recipes import (
     FOLDER,
@@ -26,8 +27,8 @@ from gym_bistable.training.td3_recipe import PLAIN_FILE, recipe_for
 
 METHODS = ("td3", "pipeline", "gradient")
 
-# Plain `train` gives TD3 a chain with no limits from this many springs on, unless it is lightly
-# damped. TD3 is unreliable on those, and its protocols on a rig are longer than the pipeline's.
+# Plain `train` gives TD3 a chain with no limits from this many springs on, unless it is slow.
+# On slow chains neither method always wins, and on rigs the pipeline's protocols are shorter.
 LONG_CHAIN = 5
 
 
@@ -77,9 +78,7 @@ def _default_method(chain: Chain | None, start: Agent | None, env_id: str | None
     check_chain(chain)
     chain = chain or _settings_of_id(env_id or id_for(None)).chain
     is_long = chain.n >= LONG_CHAIN
-    losses = [part.eta + part.dashpot for part in chain.parts]
-    is_lightly_damped = sum(losses) / chain.n < pipeline.LIGHT_DAMPING * chain.natural_damping
-    if chain.structure.unconstrained and is_long and not is_lightly_damped:
+    if chain.structure.unconstrained and is_long and not is_slow(chain):
         return "td3"
     return "pipeline"
 

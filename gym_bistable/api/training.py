@@ -67,8 +67,8 @@ def train(
        observation is not "relative".
     4. Any other `start` chooses the pipeline.
     5. TD3 trains a force-driven chain in series, with no limit and no load, if it has five or more
-       springs, and if its mean drag and dashpot add up to at least a fifth of its
-       `natural_damping`.
+       springs and is not slow. A chain is slow if heavy damping or a short `dt` makes its
+       protocols take about 1.3 times as many steps as on the built-in springs, or more.
     6. The pipeline trains every other chain.
 
     Args:

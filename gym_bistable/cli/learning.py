@@ -68,9 +68,9 @@ def train(
 ) -> bool:
     """Train an agent, and score it.
 
-    A chain with no limits is learned by TD3 if it has five or more springs, unless it is lightly
-    damped. Any other chain goes through the pipeline, which imitates planned protocols and then
-    improves on them with the simulator's gradients.
+    A chain with no limits is learned by TD3 if it has five or more springs, unless heavy damping or
+    a short control step makes its protocols long. Any other chain goes through the pipeline, which
+    imitates planned protocols and then improves on them with the simulator's gradients.
     """
     if resume:
         stage = _resume("train", out, choice, options | noise)[0]
@@ -139,7 +139,7 @@ def _announce_method(job: "Job", options: dict[str, Any]) -> str | None:
     elif options["env_id"] is not None:
         reason = "the pipeline does not suit this chain in this environment"
     else:
-        reason = f"this chain has no limits, enough damping, and {LONG_CHAIN} or more springs"
+        reason = f"this chain has no limits, brief protocols, and {LONG_CHAIN} or more springs"
     return (
         f"TD3: reinforcement learning for {int(job.recipe['n_timesteps']):,} steps, since {reason}."
     )

@@ -14,7 +14,7 @@ from gym_bistable.plots.paper import four_springs_figure, learning_figure
 from gym_bistable.training.curriculum import BUDGET, MIN_STEPS
 from gym_bistable.training.runs.history import Stage
 
-# The `curve.csv` of `gym-bistable train --env BistableChainPaper-v0`, which takes hours.
+# The `curve.csv` of `gym-bistable train --env BistableChainPaper-v0 --timesteps 400000`.
 PAPER_CURVE = Path(__file__).parent / "data" / "paper_recipe.csv"
 
 

@@ -1,6 +1,6 @@
 """The curriculum: a ladder between two values of a parameter, which is usually the damping.
 
-`TransferCallback` climbs it on the chain as it is. Plain `train` goes down it on an easier copy.
+`TransferCallback` climbs it on the chain as it is. The pipeline goes down it on an easier copy.
 """
 
 import math
@@ -28,6 +28,7 @@ _STRIDES = np.array([0, 0.1, 0.3, 0.5, *range(1, 10), *(10 * 1.2 ** np.arange(40
 _WIDEST = 1.25  # the ratio between two rungs of any other parameter
 
 _BRISK = 3.2  # the steps of a usual write over n², on the paper's chain
+_SLOW = 1.3  # the slowness from which a chain counts as slow
 _ROOM = 2.3  # the steps allowed on an easier chain at its natural damping, in a usual write's
 _LIGHTEST = 0.05  # in natural dampings: below this, it gets no more steps
 
@@ -108,6 +109,11 @@ def falling_rungs(chain: Chain, first: float) -> list[float]:
 def slowness(chain: Chain) -> float:
     """Return the steps of a usual write, over those on the paper's chain of the same length."""
     return chain.scales.usual_steps(chain.dt) / chain.n**2 / _BRISK
+
+
+def is_slow(chain: Chain) -> bool:
+    """Return whether protocols take clearly more control steps than on the built-in springs."""
+    return slowness(chain) >= _SLOW
 
 
 def eased(chain: Chain, eta: float, first: float) -> Chain:

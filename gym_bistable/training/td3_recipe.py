@@ -2,6 +2,7 @@
 
 from gym_bistable.envs.settings import Settings
 from gym_bistable.physics.chain import Chain
+from gym_bistable.training.curriculum import is_slow, slowness
 from gym_bistable.training.damping_ramp import initial_losses
 from gym_bistable.training.recipes import FOLDER, Recipe, load_recipe
 
@@ -10,6 +11,7 @@ PLAIN_FILE = FOLDER / "td3_plain.yml"
 RAMP_BUDGET = 2.0  # the factor on the training steps of a lightly damped chain
 LONG_RAMP = 0.5  # the share of the run over which such a chain's damping falls
 MOST_BUDGET = 6.0  # the largest factor on an entry's steps
+MOST_HORIZON = 4.0  # the largest factor on an entry's horizon
 MOST_SMOOTHING = 1.5  # the change of speed, in tolerances, that the target's noise may cause
 
 # A trained actor is refined gently. With fewer environments, a short stage of a transfer still has
@@ -49,8 +51,7 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
         return recipe
     if is_warm_start:
         ramps[0]["ramp"] = 0.0
-        learning_rate = float(recipe["learning_rate"].removeprefix("lin_"))
-        recipe["learning_rate"] = f"lin_{WARM_START_RATE * learning_rate:g}"
+        _scale_learning_rate(recipe, WARM_START_RATE)
         recipe["n_envs"] = WARM_START_ENVS
 
     entry_chain = Settings.of_id(env_id, {}).chain
@@ -63,7 +64,28 @@ def recipe_for(chain: Chain, env_id: str | None = None, *, is_warm_start: bool =
     recipe["n_timesteps"] = int(round(recipe["n_timesteps"] * factor, -4))
     smoothing = min(recipe["target_policy_noise"], MOST_SMOOTHING / _speed_change_per_step(chain))
     recipe["target_policy_noise"] = round(smoothing, 4)
+    _lengthen_horizon(recipe, chain)
     return recipe
+
+
+def _lengthen_horizon(recipe: Recipe, chain: Chain) -> None:
+    """Let the critic of a slow, well damped chain look as many swings ahead as usual.
+
+    Otherwise an inner bit would take too long to set, and the agent would leave it wrong. A lightly
+    damped chain learns worse with a longer horizon, and on a rig a breach would cost too little.
+    """
+    if not chain.structure.unconstrained or not is_slow(chain) or initial_losses(chain):
+        return
+    factor = min(slowness(chain), MOST_HORIZON)
+    recipe["gamma"] = round(1 - (1 - recipe["gamma"]) / factor, 4)
+    recipe["n_steps"] = round(recipe["n_steps"] * factor)
+    # At the usual rate, a new actor often runs into the drive's limit and stays there.
+    _scale_learning_rate(recipe, 1 / factor)
+
+
+def _scale_learning_rate(recipe: Recipe, factor: float) -> None:
+    first_rate = float(recipe["learning_rate"].removeprefix("lin_"))
+    recipe["learning_rate"] = f"lin_{factor * first_rate:.3g}"
 
 
 def _speed_change_per_step(chain: Chain) -> float:

@@ -47,6 +47,16 @@ def test_the_budget_grows_with_the_protocols_up_to_a_limit():
     assert slowest == MOST_BUDGET * usual
 
 
+def test_a_slow_chain_gets_a_longer_horizon_unless_it_is_lightly_damped():
+    usual = recipe_for(Chain())
+    slow = recipe_for(Chain(dt=0.05))
+    light = recipe_for(Chain(dt=0.02, eta=0.2))
+    assert 1 - slow["gamma"] == pytest.approx((1 - usual["gamma"]) / 2, rel=0.1)
+    assert slow["n_steps"] == 2 * usual["n_steps"]
+    assert float(slow["learning_rate"][4:]) < 0.6 * float(usual["learning_rate"][4:])
+    assert (light["gamma"], light["n_steps"]) == (usual["gamma"], usual["n_steps"])
+
+
 def agent_that_learned_from(reward):
     return dataclasses.replace(shipped_agent(Chain()), about={"reward": reward})
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gym_bistable.common.errors import InputError, check_keys, real, whole
 from gym_bistable.files.text import PathLike
 from gym_bistable.physics.chain import Chain
-from gym_bistable.training.curriculum import falling_rungs, slowness
+from gym_bistable.training.curriculum import falling_rungs, is_slow, slowness
 from gym_bistable.training.recipes import FOLDER, MAX_TIMESTEPS, Recipe, read_yaml
 
 FILE = FOLDER / "pipeline.yml"
@@ -20,10 +20,8 @@ CLONE = "cloning"
 DESCEND = "descending"
 REPLAN = "planning anew"
 
-_SLOW = 1.3  # the slowness from which the section `slow` applies
-
 # A chain rings if it is lightly damped, and its tolerance on speed is tight.
-LIGHT_DAMPING = 0.2  # in natural dampings
+_LIGHT_DAMPING = 0.2  # in natural dampings
 _TIGHT = 0.5  # the distance covered in a swing at the tolerated speed, in position tolerances
 
 _MAY_BE_ZERO = {
@@ -152,7 +150,7 @@ def _fitting_sections(chain: Chain, warm: bool) -> list[str]:
     is_rig = not chain.structure.unconstrained
     applies = {
         "pipeline": True,
-        "slow": not is_rig and slowness(chain) >= _SLOW,
+        "slow": not is_rig and is_slow(chain),
         "four_springs": not is_rig and chain.n >= 4,
         "ringing": not is_rig and chain.n < 5 and _rings(chain),
         "five_springs": not is_rig and chain.n >= 5,
@@ -168,7 +166,7 @@ def _rings(chain: Chain) -> bool:
     """Return whether `chain` is lightly damped, and must yet come to rest very finely."""
     swing = chain.velocity_tolerance * chain.scales.swing_time
     is_tight = swing < _TIGHT * chain.position_tolerance
-    return is_tight and chain.eta < LIGHT_DAMPING * chain.natural_damping
+    return is_tight and chain.eta < _LIGHT_DAMPING * chain.natural_damping
 
 
 def _merged(

@@ -168,13 +168,15 @@ def test_a_policy_gives_the_same_commands_when_carried_from_the_easier_chain():
     [
         ({"chain": Chain.standard(4)}, "route"),
         ({"chain": Chain.standard(5)}, "td3"),
-        ({"chain": Chain.standard(5).replace(eta=0.2)}, "route"),
+        ({"chain": Chain.standard(5).replace(eta=0.2)}, "td3"),
+        ({"chain": Chain.standard(5).replace(eta=10)}, "route"),
+        ({"chain": Chain.standard(5).replace(dt=0.05)}, "route"),
         ({"chain": Chain.standard(5), "method": "pipeline"}, "route"),
         ({"env_id": "BistableTable-v0"}, "route"),
         ({"env_id": "BistableChain8-v0"}, "td3"),
     ],
 )
-def test_plain_train_gives_long_and_well_damped_chains_to_td3(arguments, method):
+def test_plain_train_gives_long_chains_to_td3_unless_they_are_slow(arguments, method):
     assert training_job(**arguments).method == method
 
 
