@@ -131,7 +131,9 @@ def _notes_on_moves(slow: "SlowForcing") -> list[str]:
     if structure.stage or structure.has_closed_loops:
         lines.append("This takes each snap as overdamped: one that rings can flip more springs.")
     if not structure.stage and (abs(slow.switching_fields) >= chain.max_force).any():
-        lines.append(f"Slow forcing cannot use the fields beyond max_force, {chain.max_force:g} N.")
+        lines.append(
+            f"Slow forcing cannot use switching forces beyond max_force, {chain.max_force:g} N."
+        )
     if structure.limits:
         lines.append("A slow transition that would break a limit is left out.")
     return lines

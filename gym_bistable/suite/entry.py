@@ -289,7 +289,10 @@ def benchmark(
     chosen_task = find_task(task)
     agents = agent if isinstance(agent, list) else [agent]
     if not agents or (agent is None and method is None):
-        raise InputError('say what to score: an agent, or the method "planner" or "agent"')
+        raise InputError(
+            "say what to score: --agent for your own policy, --method agent for the shipped one, "
+            "or --method planner"
+        )
 
     policies = [as_policy(last_model(source), env, allow_pickle) for source in agents]
     entries = []
