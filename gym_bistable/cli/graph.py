@@ -123,13 +123,13 @@ def _notes_on_moves(slow: "SlowForcing") -> list[str]:
     for near in slow.near_ties[:MAX_LISTED_STATES]:
         lines.append(
             f"A near tie: {near['field']} of springs {' and '.join(map(str, near['springs']))} "
-            f"differs by only {near['share']:.1%}. In the other order, the graph may be another."
+            f"differs by only {near['share']:.1%}. A real rig may flip them in the other order."
         )
     if slow.avalanches:
         named = format_states([f"{before} → {after}" for before, after in slow.avalanches])
         lines.append(f"Avalanches, in which one snap flips other springs: {named}")
     if structure.stage or structure.has_closed_loops:
-        lines.append("This takes each snap as overdamped: one that rings can flip more springs.")
+        lines.append("The table assumes overdamped snaps. A ringing rig can flip more springs.")
     if not structure.stage and (abs(slow.switching_fields) >= chain.max_force).any():
         lines.append(
             f"Slow forcing cannot use switching forces beyond max_force, {chain.max_force:g} N."
