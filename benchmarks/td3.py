@@ -37,8 +37,6 @@ def chain_of(task, seed):
         return TASKS[task].chain
     chains = {
         "viscous": lambda: Chain(eta=10.0),
-        "random-three": lambda: random_chain(3, seed, None)[0],
-        "random-four": lambda: random_chain(4, seed, None)[0],
         "random-five": lambda: random_chain(5, seed, None)[0],
         "light-three": lambda: random_chain(3, seed, LIGHT_DAMPING)[0],
         "light-four": lambda: random_chain(4, seed, LIGHT_DAMPING)[0],

@@ -68,16 +68,19 @@ def unsafe(controller: "Controller", survival: float) -> str | None:
 
 
 def output_range(files: Sequence[str | Path], scale: str | None, chain: Chain) -> list[str]:
-    """Return a line on what the instrument must put out to play the saved waveforms, if scaled."""
-    from gym_bistable.control.scales import parse_scale
+    """Return a line with the range of the saved waveforms, if they are in an instrument's unit."""
+    from gym_bistable.control.protocol_file import checked_scale, read_protocol
 
-    unit = parse_scale(scale, chain.drive).device_unit
-    if not (files and unit):
+    meaning = checked_scale(scale, chain)
+    if not (files and meaning.device_unit):
         return []
-    outputs = [np.loadtxt(file, delimiter=",", skiprows=1, usecols=1, ndmin=1) for file in files]
-    lowest = min(values.min() for values in outputs)
-    highest = max(values.max() for values in outputs)
-    return [f"Your instrument must cover {lowest:.3g} to {highest:.3g} {unit}."]
+    extremes = []
+    for file in files:
+        table = read_protocol(file, chain.drive, scale=scale)
+        outputs = table.values[meaning.signal] / meaning.size
+        extremes += [outputs.min(), outputs.max()]
+    span = f"{min(extremes):z.3g} to {max(extremes):z.3g} {meaning.device_unit}"
+    return [f"Your instrument must cover {span}."]
 
 
 def too_few_steps(chain: Chain) -> str | None:

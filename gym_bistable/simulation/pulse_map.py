@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SUGGESTED = 64  # states, for each of which the best pulse is sought
-_NEARBY = 5  # the side of a square of points
-_TIE_BREAK = 1e-4  # less than any two depths differ by
+_NEARBY = 5  # the side, in points, of the square in which neighbours are counted
+_TIE_BREAK = 1e-4  # the weight of those neighbours, too small to outweigh a greater depth
 
 
 class Pulse(NamedTuple):
